@@ -1,0 +1,1 @@
+"""What is mapped and how it behaves: grid, projection, covariances and dynamics."""

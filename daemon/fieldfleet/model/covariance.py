@@ -1,0 +1,72 @@
+"""Covariances between the sites of a grid, handed out a block at a time."""
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+
+from fieldfleet.arrays import Floats, Ints
+from fieldfleet.errors import InputError
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.kernels import Kernel
+
+
+class Covariance(Protocol):
+    def block(self, rows: Ints, cols: Ints) -> Floats:
+        """A new (rows, cols) array."""
+
+    def diagonal(self) -> Floats:
+        """(sites,) variances."""
+
+
+@dataclass(frozen=True, eq=False)
+class KernelCovariance:
+    kernel: Kernel
+    grid: Grid
+
+    def block(self, rows: Ints, cols: Ints) -> Floats:
+        points = self.grid.site_points
+        return self.kernel.between(points[rows], points[cols])
+
+    def diagonal(self) -> Floats:
+        return np.full(self.grid.sites, float(self.kernel.variance))
+
+
+@dataclass(frozen=True, eq=False)
+class MatrixCovariance:
+    matrix: Floats
+
+    @classmethod
+    def checked(cls, given: Floats, name: str, grid: Grid | None = None) -> "MatrixCovariance":
+        """Refuses what is not a covariance. With a grid, it may cover its sites or its pixels."""
+        matrix = np.asarray(given, float)
+        if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
+            raise InputError(f"{name}: a covariance is square, and this has shape {matrix.shape}")
+        if grid is not None and len(matrix) == grid.size != grid.sites:
+            matrix = matrix[np.ix_(grid.pixel_of_site, grid.pixel_of_site)]
+        if grid is not None and len(matrix) != grid.sites:
+            raise InputError(
+                f"{name}: has {len(matrix)} rows, but the area has {grid.sites} pixels; "
+                "give one row and column a pixel"
+            )
+        if not np.isfinite(matrix).all():
+            row, col = np.argwhere(~np.isfinite(matrix))[0]
+            raise InputError(f"{name}: entry [{row}, {col}] is not a finite number; replace it")
+        # Wide enough for a matrix that was stored in single precision.
+        tolerance = 1e-5 * np.abs(matrix).max() + 1e-300
+        if np.abs(matrix - matrix.T).max() > tolerance:
+            raise InputError(f"{name}: is not symmetric; save (C + C.T) / 2")
+        matrix = (matrix + matrix.T) / 2
+        try:
+            np.linalg.cholesky(matrix + tolerance * np.eye(len(matrix)))
+        except np.linalg.LinAlgError:
+            raise InputError(
+                f"{name}: has a negative eigenvalue, so it is no covariance; clip them at zero"
+            ) from None
+        return cls(matrix)
+
+    def block(self, rows: Ints, cols: Ints) -> Floats:
+        return np.asarray(self.matrix[np.ix_(rows, cols)])
+
+    def diagonal(self) -> Floats:
+        return np.array(self.matrix.diagonal())

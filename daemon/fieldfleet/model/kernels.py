@@ -1,0 +1,77 @@
+"""Correlation as a function of distance."""
+
+import math
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from fieldfleet.arrays import Floats
+
+Family = Literal["exponential", "squared_exponential", "matern", "white"]
+
+# Products of smaller numbers become denormal, which slows matrix products many times over.
+NEGLIGIBLE = 1e-18
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """Covariance `variance` · ρ(d / `range`) at distance d metres, with ρ(1) = 1/e.
+
+    exponential: ρ(h) = exp(−h). squared_exponential: ρ(h) = exp(−h²).
+    matern: ρ(h) = 2^(1−ν) (ch)^ν K_ν(ch) / Γ(ν), for `smoothness` ν and the c that gives 1/e.
+    white: no correlation between distinct places.
+    """
+
+    variance: float
+    range: float
+    family: Family = "exponential"
+    smoothness: float = 1.5
+
+    def correlation(self, distance: Floats) -> Floats:
+        scaled = np.asarray(distance) / self.range
+        if self.family == "white":
+            return (scaled < 1e-9).astype(float)
+        if self.family == "matern":
+            value = _matern(scaled * _matern_scale(self.smoothness), self.smoothness)
+        else:
+            power = scaled if self.family == "exponential" else scaled**2
+            value = np.exp(-np.minimum(power, 100))
+        return np.where(value < NEGLIGIBLE, 0.0, value)
+
+    def between(self, first: Floats, second: Floats) -> Floats:
+        """(n, m) covariance between (n, dims) and (m, dims) positions in metres."""
+        return self.variance * self.correlation(cdist(first, second))
+
+    def reach(self, correlation: float) -> float:
+        """The distance at which the correlation has fallen to the given level."""
+        distance = np.linspace(0, 40 * self.range, 4001)
+        return float(distance[np.argmax(self.correlation(distance) <= correlation)])
+
+
+def _matern(scaled: Floats, smoothness: float) -> Floats:
+    scaled = np.minimum(scaled, 200)
+    if smoothness == 0.5:
+        return np.exp(-scaled)
+    if smoothness == 1.5:
+        return (1 + scaled) * np.exp(-scaled)
+    if smoothness == 2.5:
+        return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+    from scipy.special import kv
+
+    # The Bessel function is slow, and a grid repeats few distances.
+    distinct, where = np.unique(np.maximum(scaled, 1e-12), return_inverse=True)
+    value = 2 ** (1 - smoothness) / math.gamma(smoothness) * distinct**smoothness
+    return np.asarray(np.minimum(value * kv(smoothness, distinct), 1)[where]).reshape(scaled.shape)
+
+
+@lru_cache(maxsize=64)
+def _matern_scale(smoothness: float) -> float:
+    from scipy.optimize import brentq
+
+    def excess(scale: float) -> float:
+        return float(_matern(np.array([scale]), smoothness)[0]) - 1 / math.e
+
+    return float(brentq(excess, 1e-6, 50, xtol=1e-14))

@@ -1,0 +1,194 @@
+"""The [area] and [field] sections of the config."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Annotated, Any, Self, TypeAlias
+
+import numpy as np
+from pydantic import (
+    AfterValidator,
+    BeforeValidator,
+    Field,
+    PlainValidator,
+    ValidationInfo,
+    model_validator,
+)
+
+from fieldfleet.arrays import Floats
+from fieldfleet.errors import InputError
+from fieldfleet.model.covariance import Covariance, KernelCovariance, MatrixCovariance
+from fieldfleet.model.dynamics import Drift, Dynamics, Propagator, Schedule
+from fieldfleet.model.field import FieldModel
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.kernels import Family, Kernel
+from fieldfleet.model.projection import LOCAL
+from fieldfleet.section import (
+    ConfigPath,
+    DurationOrForever,
+    Length,
+    NonNegative,
+    Positive,
+    Section,
+    beside_config,
+)
+
+ArrayReader: TypeAlias = Callable[[Path], Floats]
+
+
+def _numbers_or_file(given: Any, info: ValidationInfo) -> Floats | Path:
+    if isinstance(given, str | Path):
+        return beside_config(Path(given), info)
+    try:
+        return np.asarray(given, float)
+    except (TypeError, ValueError):
+        raise ValueError("give a number, a regular list of numbers, or a .npy file") from None
+
+
+Numbers = Annotated[Any, PlainValidator(_numbers_or_file)]
+KernelName = Annotated[Family, BeforeValidator(lambda name: str(name).lower().replace("-", "_"))]
+
+
+def _crs_name(name: str) -> str:
+    name = name.strip()
+    if name.lower() == LOCAL:
+        return LOCAL
+    return name.upper() if name.lower().startswith("epsg:") else name
+
+
+class AreaSettings(Section):
+    crs: Annotated[str, AfterValidator(_crs_name)] = LOCAL
+    bounds: tuple[float, float, float, float] | None = None
+    polygon: ConfigPath | None = None
+    grid: ConfigPath | None = None
+    pixel: Length | None = None
+
+    @model_validator(mode="after")
+    def _one_outline(self) -> Self:
+        if sum(given is not None for given in (self.bounds, self.polygon, self.grid)) != 1:
+            raise ValueError("give exactly one of bounds, polygon and grid")
+        if self.grid is None and self.pixel is None:
+            raise ValueError("pixel is missing; add the size of a pixel in metres")
+        if self.grid is not None and self.model_fields_set & {"pixel", "crs"}:
+            raise ValueError("grid sets the pixel and the crs; remove them")
+        return self
+
+
+class CovarianceSettings(Section):
+    """A kernel, or a matrix with one row a pixel."""
+
+    std: NonNegative | None = None
+    range: Length | None = None
+    kernel: KernelName = "exponential"
+    smoothness: Annotated[float, Field(ge=0.1, le=10)] = 1.5
+    covariance: Numbers = None
+
+    def missing(self) -> list[str]:
+        if self.covariance is not None:
+            return []
+        needed = ["std"] if self.kernel == "white" else ["std", "range"]
+        return [key for key in needed if getattr(self, key) is None]
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if self.covariance is not None and (self.std is not None or self.range is not None):
+            raise ValueError("covariance replaces std and range; remove one or the other")
+        if missing := self.missing():
+            raise ValueError(f"add {' and '.join(missing)}")
+        return self
+
+    def build_covariance(self, grid: Grid, read: ArrayReader) -> Covariance:
+        if self.covariance is not None:
+            name = str(self.covariance) if isinstance(self.covariance, Path) else "covariance"
+            return MatrixCovariance.checked(load_numbers(self.covariance, read), name, grid)
+        variance = (self.std or 0.0) ** 2
+        kernel = Kernel(variance, self.range or 1.0, self.kernel, self.smoothness)
+        return KernelCovariance(kernel, grid)
+
+
+class PropagatorSettings(Section):
+    nu: Positive
+    dilation: Numbers
+    translation: Numbers = Field(default=(0, 0), validate_default=True)
+
+    def build(self, grid: Grid, read: ArrayReader) -> Propagator:
+        given = load_numbers(self.dilation, read)
+        if given.shape[-2:] != (2, 2):
+            given = given[..., None, None] * np.eye(2)
+        dilation = Schedule.read(given, grid, (2, 2), "field.propagator.dilation")
+        values = dilation.values
+        if (values != values.swapaxes(-1, -2)).any() or np.linalg.eigvalsh(values).min() <= 0:
+            raise InputError("field.propagator.dilation must be symmetric and positive definite")
+        shift = load_numbers(self.translation, read)
+        translation = Schedule.read(shift, grid, (2,), "field.propagator.translation")
+        return Propagator(self.nu, translation, dilation)
+
+
+class FieldSettings(CovarianceSettings):
+    mean: Numbers = Field(default=0.0, validate_default=True)
+    memory: DurationOrForever | None = None
+    noise_std: NonNegative | None = None
+    wind: Numbers = Field(default=(0, 0), validate_default=True)
+    diffusion: Numbers = Field(default=0.0, validate_default=True)
+    non_negative: bool = False
+    initial: Numbers = None
+    stationary: CovarianceSettings | None = None
+    process_noise: CovarianceSettings | None = None
+    propagator: PropagatorSettings | None = None
+
+    def missing(self) -> list[str]:
+        needed = ["noise_std", "memory" if self.propagator is None else "process_noise"]
+        return super().missing() + [key for key in needed if getattr(self, key) is None]
+
+    @model_validator(mode="after")
+    def _one_kind_of_motion(self) -> Self:
+        clashing = self.model_fields_set & {"memory", "wind", "diffusion"}
+        if self.propagator is not None and clashing:
+            raise ValueError(f"propagator replaces {' and '.join(sorted(clashing))}; remove one")
+        return self
+
+    def build(self, grid: Grid, step_seconds: float, read: ArrayReader) -> FieldModel:
+        def optional(section: CovarianceSettings | None) -> Covariance | None:
+            return None if section is None else section.build_covariance(grid, read)
+
+        initial = None
+        if self.initial is not None:
+            initial = per_site(load_numbers(self.initial, read), grid, "field.initial")
+        return FieldModel(
+            grid=grid,
+            step_seconds=step_seconds,
+            mean=per_site(load_numbers(self.mean, read), grid, "field.mean"),
+            prior=self.build_covariance(grid, read),
+            dynamics=self._dynamics(grid, step_seconds, read),
+            noise_variance=(self.noise_std or 0.0) ** 2,
+            process_noise=optional(self.process_noise),
+            stationary=optional(self.stationary),
+            initial=initial,
+            non_negative=self.non_negative,
+        )
+
+    def _dynamics(self, grid: Grid, step_seconds: float, read: ArrayReader) -> Dynamics:
+        if self.propagator is not None:
+            return self.propagator.build(grid, read)
+        diffusion = Schedule.read(load_numbers(self.diffusion, read), grid, (), "field.diffusion")
+        widest = max(grid.extent) ** 2 / (8 * step_seconds)
+        if diffusion.values.min() < 0 or diffusion.values.max() > widest:
+            raise InputError(
+                f"field.diffusion must be from 0 to {widest:.3g} m²/s, which already spreads "
+                "over half the area in one step"
+            )
+        wind = Schedule.read(load_numbers(self.wind, read), grid, (2,), "field.wind")
+        return Drift(self.memory or np.inf, wind, diffusion)
+
+
+def load_numbers(given: Floats | Path, read: ArrayReader) -> Floats:
+    return read(given) if isinstance(given, Path) else given
+
+
+def per_site(given: Floats, grid: Grid, name: str) -> Floats:
+    """(sites,) from one number or a (rows, cols) image."""
+    if given.shape not in ((), grid.shape):
+        raise InputError(f"{name} has shape {given.shape}; give one number or {grid.shape}")
+    values = grid.at_sites(np.broadcast_to(given, grid.shape))
+    if not np.isfinite(values).all():
+        raise InputError(f"{name} has values that are not finite inside the area")
+    return values
