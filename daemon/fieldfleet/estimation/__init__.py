@@ -1,0 +1,1 @@
+"""The belief about the field (mean and covariance), and kriging."""
