@@ -1,0 +1,1 @@
+"""δ-dense coverage (Kumar, Deshpande and Sarma): is there a recent reading in every cell?"""

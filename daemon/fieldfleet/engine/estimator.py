@@ -1,0 +1,59 @@
+"""Everything that the readings so far determine, as one value."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from fieldfleet.arrays import Floats
+from fieldfleet.engine.events import Readings
+from fieldfleet.estimation.belief import Belief, Observations
+from fieldfleet.model.grid import OUTSIDE, Grid
+
+Z90 = 1.6448536269514722  # half the width of a 90% interval, in standard deviations
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    """The map at one step, by site."""
+
+    grid: Grid
+    step: int
+    mean: Floats
+    std: Floats
+
+    @cached_property
+    def mse(self) -> float:
+        """tr Σt"""
+        return float(self.std @ self.std)
+
+    def interval(self, deviations: float = Z90) -> tuple[Floats, Floats]:
+        return self.mean - deviations * self.std, self.mean + deviations * self.std
+
+
+@dataclass(frozen=True, eq=False)
+class Estimator:
+    belief: Belief
+
+    @property
+    def step(self) -> int:
+        return self.belief.step
+
+    def predict(self, steps: int = 1) -> Self:
+        return replace(self, belief=self.belief.predict(steps))
+
+    def absorb(self, readings: Readings) -> Self:
+        """After readings that were all taken in this step."""
+        model = self.belief.model
+        sites = model.grid.site_at(readings.x, readings.y)
+        inside = sites != OUTSIDE
+        noise = np.where(np.isnan(readings.variance), model.noise_variance, readings.variance)
+        observations = Observations.merged(sites[inside], readings.value[inside], noise[inside])
+        return replace(self, belief=self.belief.update(observations))
+
+    def estimate(self) -> Estimate:
+        belief, mean = self.belief, self.belief.mean()
+        if belief.model.non_negative:
+            mean = np.maximum(mean, 0)
+        return Estimate(belief.model.grid, belief.step, mean, np.sqrt(belief.variance()))

@@ -1,0 +1,83 @@
+"""Who is in the fleet, and where."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fieldfleet.engine.events import Kind, Readings, Status
+
+
+@dataclass(frozen=True)
+class Node:
+    name: str
+    kind: Kind = "incidental"
+    online: bool = True
+    x: float | None = None
+    y: float | None = None
+    speed: float | None = None
+    battery: float | None = None
+    noise_variance: float | None = None
+    heard: float = -np.inf  # when it last said anything
+    located: float = -np.inf  # when it was at x, y
+    read: float = -np.inf  # when it last took a reading
+    left: float = -np.inf  # when it last went offline
+
+
+class Roster:
+    def __init__(self, forget_after: float) -> None:
+        self.nodes: dict[str, Node] = {}
+        self._forget_after = forget_after
+
+    def hear(self, statuses: Iterable[Status], readings: Readings) -> None:
+        for status in statuses:
+            self._hear_status(status)
+        order = np.lexsort((readings.y, readings.x, readings.time))
+        for name, index in dict(zip(readings.node[order], order, strict=True)).items():
+            self._hear_reading(name, *(float(column[index]) for column in readings[1:]))
+
+    def _hear_status(self, status: Status) -> None:
+        node = self.nodes.get(status.node) or Node(status.node)
+        node = replace(
+            node,
+            online=status.online,
+            kind=status.kind or node.kind,
+            speed=node.speed if status.speed is None else status.speed,
+            battery=node.battery if status.battery is None else status.battery,
+            noise_variance=node.noise_variance if status.noise_std is None else status.noise_std**2,
+            heard=max(node.heard, status.time),
+            left=node.left if status.online else status.time,
+        )
+        if status.x is not None:
+            node = replace(node, x=status.x, y=status.y, located=status.time)
+        self.nodes[node.name] = node
+
+    def _hear_reading(
+        self, name: str, time: float, x: float, y: float, _value: float, variance: float
+    ) -> None:
+        node = self.nodes.get(name) or Node(name)
+        moved = time >= node.located
+        self.nodes[name] = replace(
+            node,
+            # A robot must say that it is back; a reading may have waited in a queue.
+            online=node.online or (node.kind != "robot" and time > node.left),
+            x=x if moved else node.x,
+            y=y if moved else node.y,
+            noise_variance=node.noise_variance if np.isnan(variance) else variance,
+            heard=max(node.heard, time),
+            located=max(node.located, time),
+            read=max(node.read, time),
+        )
+
+    def forget(self, now: float) -> None:
+        """Drops nodes that left, or that never introduced themselves, long ago."""
+        self.nodes = {
+            name: node
+            for name, node in self.nodes.items()
+            if (node.online and node.kind != "incidental") or now - node.heard < self._forget_after
+        }
+
+    def present(self, kind: Kind) -> list[Node]:
+        """The online nodes of a kind whose position is known, by name."""
+        nodes = (node for _, node in sorted(self.nodes.items()))
+        return [node for node in nodes if node.kind == kind and node.online and node.x is not None]

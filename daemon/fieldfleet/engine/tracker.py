@@ -1,0 +1,69 @@
+"""Runs the estimator through time, and goes back for readings that arrive late.
+
+The estimate depends only on which readings were taken when, not on when they arrived. For that the
+tracker keeps the readings of the last `late_steps` steps, and a few past estimators to rerun from.
+"""
+
+import math
+
+import numpy as np
+
+from fieldfleet.engine.estimator import Estimator
+from fieldfleet.engine.events import Readings, steps_of
+
+
+class Tracker:
+    def __init__(self, start: Estimator, late_steps: int, anchors: int) -> None:
+        self.current = start
+        self._late_steps = late_steps
+        self._stride = math.ceil(max(late_steps, 1) / max(anchors, 1))
+        self._anchors = [start]
+        self._readings: dict[int, Readings] = {}
+        self._next: Estimator | None = None
+
+    @property
+    def settled(self) -> Estimator:
+        """The latest kept estimator that no late reading can change."""
+        return self._anchors[0]
+
+    def next(self) -> Estimator:
+        """The prediction for the coming step."""
+        if self._next is None:
+            self._next = self.current.predict()
+        return self._next
+
+    def advance(self, step: int, readings: Readings) -> Estimator:
+        """Closes every step up to `step`. Readings for later steps wait for theirs."""
+        touched = self._file(readings)
+        if touched <= self.current.step:
+            self._anchors = [each for each in self._anchors if each.step < touched]
+            self.current, self._next = self._anchors[-1], None
+        due = {each for each in self._readings if self.current.step < each < step}
+        for stop in sorted(due | {step}):
+            if stop > self.current.step:
+                self._move_to(stop, settled_until=step - self._late_steps)
+        for each in [each for each in self._readings if each <= self.settled.step]:
+            del self._readings[each]
+        return self.current
+
+    def _file(self, readings: Readings) -> float:
+        """Stores readings under their steps, and returns the earliest of those."""
+        steps = steps_of(readings.time, self.current.belief.model.step_seconds)
+        order = np.argsort(steps, kind="stable")
+        order = order[steps[order] > self.settled.step]
+        distinct, starts = np.unique(steps[order], return_index=True)
+        for step, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=False):
+            earlier = [self._readings[step]] if step in self._readings else []
+            self._readings[step] = Readings.joined([*earlier, readings.where(rows)])
+        return float(distinct[0]) if len(distinct) else math.inf
+
+    def _move_to(self, step: int, settled_until: int) -> None:
+        gap = step - self.current.step
+        state = self.next() if gap == 1 else self.current.predict(gap)
+        if step in self._readings:
+            state = state.absorb(self._readings[step])
+        self.current, self._next = state, None
+        if step <= settled_until or step - self._anchors[-1].step >= self._stride:
+            self._anchors.append(state)
+        while len(self._anchors) > 1 and self._anchors[1].step <= settled_until:
+            del self._anchors[0]

@@ -1,0 +1,1 @@
+"""Where to measure next: objectives, solvers and routes."""

@@ -1,0 +1,36 @@
+"""A floor under the error of every plan with a given number of sensors."""
+
+import numpy as np
+
+from fieldfleet.planning.problem import Problem, Search
+from fieldfleet.planning.relaxation import Patience, minimise_error
+
+# Iterations times candidates cubed, at an effort of one.
+_RELAXATION_WORK = 2e8
+_ROUNDING = 1e-12
+
+
+def lower_bound(problem: Problem, count: int, search: Search) -> float:
+    """The better of two proofs, each for the best sensor on hand. Zero if time has run out.
+
+    1. k sensors remove at most the k largest eigenvalues of G against A + r. Tight at low noise.
+    2. The relaxed error is convex, so its tangent plane bounds it. Tight at high noise.
+    """
+    objective = problem.objective
+    if count == 0:
+        return objective.total * (1 - _ROUNDING)
+    if search.out_of_time():
+        return 0.0
+    noise, bound, smallest = float(problem.noise[0]), objective.total, np.inf
+    for among, influence, _ in objective.terms:
+        values, vectors = np.linalg.eigh(among)
+        whiten = vectors / np.sqrt(np.maximum(values, 0) + noise)
+        bound -= float(np.linalg.eigvalsh(whiten.T @ influence @ whiten)[-count:].sum())
+        smallest = min(smallest, max(0.999 * float(values[0]), 0.0))
+    iterations = int(min(_RELAXATION_WORK / objective.size**3, 60) * search.effort)
+    if iterations and not search.out_of_time():
+        patience = Patience(iterations, 1e-3 / search.effort, search.out_of_time)
+        tightened = objective.shifted(-smallest)
+        relaxed = minimise_error(tightened, noise + smallest, (count, count), 0.0, patience)
+        bound = max(bound, relaxed.bound)
+    return max(bound - _ROUNDING * objective.total, 0.0)

@@ -1,0 +1,70 @@
+"""Every placement method by name, behind one call."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from fieldfleet.arrays import Ints
+from fieldfleet.errors import InputError
+from fieldfleet.estimation.linalg import single_thread
+from fieldfleet.planning.baselines import at_random, highest_variance, on_lattice
+from fieldfleet.planning.bound import lower_bound
+from fieldfleet.planning.disesp import disesp
+from fieldfleet.planning.problem import Plan, Problem, Search
+from fieldfleet.planning.rounding import in_order
+from fieldfleet.planning.swaps import NOBODY, polish, swap
+from fieldfleet.section import suggest
+
+# Restarts times candidates, at an effort of one. Small problems are the ones with deep traps.
+_RESTART_WORK = 500
+_MOST_RESTARTS = 48
+
+
+def greedy(problem: Problem, search: Search) -> Ints:
+    return polish(problem, NOBODY, search)
+
+
+def best_of_both(problem: Problem, search: Search) -> Ints:
+    """Greedy with swaps gives a plan at once; DISESP and random restarts try to beat it."""
+    best = greedy(problem, search)
+    if not len(best) or search.out_of_time():
+        return best
+    best = min(best, polish(problem, disesp(problem, search), search), key=problem.rank)
+    size = problem.objective.size
+    for _ in range(min(int(_RESTART_WORK * search.effort / size), _MOST_RESTARTS)):
+        if search.out_of_time():
+            break
+        start = in_order(problem, search.rng.permutation(size), len(best))
+        best = min(best, polish(problem, swap(problem, start, search), search), key=problem.rank)
+    return best
+
+
+PLANNERS: dict[str, Callable[[Problem, Search], Ints]] = {
+    "default": best_of_both,
+    "disesp": disesp,
+    "greedy": greedy,
+    "random": at_random,
+    "lattice": on_lattice,
+    # A single placement is already fixed; in the loop, the dispatcher keeps to the first one.
+    "parked": best_of_both,
+    "variance": highest_variance,
+}
+
+
+def planner_name(given: str, known: list[str] | None = None) -> str:
+    name, known = given.strip().lower().replace("-", "_"), known or list(PLANNERS)
+    if name not in known:
+        raise InputError(f"unknown planner '{given}'; {suggest(name, known)}")
+    return name
+
+
+def solve(
+    problem: Problem, planner: str = "default", search: Search | None = None, certify: bool = True
+) -> Plan:
+    search, method = search or Search(), PLANNERS[planner_name(planner)]
+    with single_thread():
+        chosen = method(problem, search) if problem.most else NOBODY
+        error = problem.error(chosen)
+        bound = lower_bound(problem, len(chosen), search) if certify else 0.0
+    chosen = np.asarray(chosen, np.int64)
+    return Plan(chosen, error, bound, problem.meets(error), search.cut_short, search.relaxed)
