@@ -1,0 +1,26 @@
+"""The command line: one module a command. Each imports its heavy parts only when it runs."""
+
+import sys
+
+import typer
+
+from fieldfleet.cli import check, demo, evaluate, run, sim
+from fieldfleet.errors import InputError
+
+app = typer.Typer(
+    help="A live map of a physical field, from a fleet of mobile sensors.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+)
+for command in (demo.demo, run.run, sim.sim, check.check, evaluate.evaluate):
+    app.command()(command)
+
+
+def main() -> None:
+    try:
+        app(prog_name="fieldfleet")
+    except InputError as error:
+        print(f"error: {error}", file=sys.stderr)
+        sys.exit(2)

@@ -1,0 +1,106 @@
+"""Options and output that the commands share."""
+
+import signal
+import sys
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any, TypeVar
+
+import typer
+
+from fieldfleet.errors import InputError
+
+if TYPE_CHECKING:
+    from pydantic import BaseModel
+
+    from fieldfleet.service.config import Config
+
+Settings = TypeVar("Settings", bound="BaseModel")
+
+_CONFIG = typer.Option("--config", "-c", help="The config file.", metavar="FILE")
+ConfigFile = Annotated[Path, _CONFIG]
+OptionalConfigFile = Annotated[Path | None, _CONFIG]
+AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
+Seed = Annotated[int | None, typer.Option(min=0, help="The same seed gives the same run.")]
+Planner = Annotated[str | None, typer.Option(help="The placement method; see docs/planning.md.")]
+Variable = Annotated[str | None, typer.Option(help="The NetCDF variable, if there are several.")]
+
+
+def load_config(path: Path | None, log_level: str = "info") -> "Config":
+    from fieldfleet.service.config import Config
+    from fieldfleet.service.logs import configure_logs
+
+    configure_logs(log_level)
+    return Config() if path is None else Config.load(path)
+
+
+def with_flags(settings: Settings, **flags: Any) -> Settings:
+    """The settings, with the flags that were given in place of their keys."""
+    from pydantic import ValidationError
+
+    given = {key: value for key, value in flags.items() if value is not None}
+    kept = {key: getattr(settings, key) for key in settings.model_fields_set}
+    try:
+        return type(settings).model_validate(kept | given)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        flag = "".join(f"--{key}: ".replace("_", "-") for key in problem["loc"][:1])
+        raise InputError(flag + problem["msg"].removeprefix("Value error, ")) from None
+
+
+def report(as_json: bool, result: Mapping[str, Any], labels: Mapping[str, str]) -> None:
+    """All of `result` as JSON, or the labelled part of it for a person."""
+    from fieldfleet.wire.encode import dumps
+
+    if as_json:
+        print(dumps(result).decode())
+        return
+    shown = {label: result[key] for key, label in labels.items() if result.get(key) is not None}
+    width = max(map(len, shown), default=0)
+    for label, value in shown.items():
+        print(f"{label:<{width}}  {spell(value)}")
+
+
+def spell(value: object) -> str:
+    if isinstance(value, bool):
+        return "yes" if value else "no"
+    if isinstance(value, float):
+        return f"{value:,.0f}" if 1e4 <= abs(value) < 1e12 else f"{value:.4g}"
+    if isinstance(value, list | tuple):
+        return " ".join(map(spell, value))
+    return f"{value:,}" if isinstance(value, int) and value >= 100_000 else str(value)
+
+
+SCORE_LABELS = {
+    "steps": "Steps",
+    "readings": "Readings",
+    "rmse": "Real error (RMSE)",
+    "claimed_rmse": "Claimed error",
+    "random_rmse": "Same fleet, moved at random",
+    "prior_rmse": "With no readings",
+    "coverage90": "Truth inside the 90% intervals",
+}
+
+
+@contextmanager
+def progress(what: str, total: float | None) -> Iterator[Callable[..., None]]:
+    """A bar on standard error, if that is a terminal. Call the result to advance it."""
+    from rich.console import Console
+    from rich.progress import Progress, TextColumn
+
+    columns = (*Progress.get_default_columns(), TextColumn("{task.fields[note]}", markup=False))
+    hidden = not sys.stderr.isatty()
+    console = Console(stderr=True)
+    with Progress(*columns, console=console, disable=hidden, redirect_stdout=False) as bar:
+        task = bar.add_task(what, total=total, note="")
+
+        def advance(note: str = "", amount: float = 1) -> None:
+            bar.update(task, advance=amount, note=note)
+
+        yield advance
+
+
+def interrupt_on_sigterm() -> None:
+    """So that `kill` cleans up as Ctrl-C does."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)

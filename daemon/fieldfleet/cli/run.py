@@ -1,0 +1,27 @@
+"""fieldfleet run"""
+
+from typing import Annotated
+
+import typer
+
+from fieldfleet.cli.common import ConfigFile, load_config
+
+
+def run(
+    config_file: ConfigFile,
+    verbose: Annotated[bool, typer.Option("--verbose", "-v", help="Log every step.")] = False,
+) -> None:
+    """Run the daemon until SIGTERM or Ctrl-C."""
+    import asyncio
+    import signal
+
+    from fieldfleet.service.daemon import Daemon
+
+    daemon = Daemon(load_config(config_file, "debug" if verbose else "info"))
+
+    async def serve() -> None:
+        for number in (signal.SIGTERM, signal.SIGINT):
+            asyncio.get_running_loop().add_signal_handler(number, daemon.stop)
+        await daemon.run()
+
+    asyncio.run(serve())

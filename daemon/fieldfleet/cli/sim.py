@@ -1,0 +1,51 @@
+"""fieldfleet sim"""
+
+from contextlib import suppress
+from itertools import islice
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from fieldfleet.cli import common
+
+Count = Annotated[int | None, typer.Option(min=0, help="How many; overrides [sim].")]
+
+
+def sim(
+    config_file: common.ConfigFile,
+    truth: Annotated[Path | None, typer.Option(help="A NetCDF field, one frame a step.")] = None,
+    variable: common.Variable = None,
+    steps: Annotated[int | None, typer.Option(min=1, help="Stop after this many.")] = None,
+    robots: Count = None,
+    buses: Count = None,
+    buoys: Count = None,
+    fixed: Count = None,
+    seed: common.Seed = None,
+    as_json: common.AsJson = False,
+) -> None:
+    """Run simulated nodes as ordinary MQTT clients, and score the daemon's map."""
+    from fieldfleet.files.netcdf_in import read_grid_file
+    from fieldfleet.service.config import checked
+    from fieldfleet_sim.live import LiveRun
+    from fieldfleet_sim.recorded import recorded
+    from fieldfleet_sim.settings import SimSettings
+    from fieldfleet_sim.world import World
+
+    config = common.load_config(config_file)
+    settings = common.with_flags(
+        checked(SimSettings, config.sim, config_file, "sim"),
+        robots=robots,
+        buses=buses,
+        buoys=buoys,
+        fixed=fixed,
+        seed=seed,
+    )
+    model = config.build_model()
+    frames = recorded(read_grid_file(truth, variable).history, model.grid) if truth else None
+    common.interrupt_on_sigterm()
+    run = LiveRun(World(model, settings, frames), config)
+    with suppress(KeyboardInterrupt), run, common.progress("Simulating", steps) as advance:
+        for _ in islice(run.steps(), steps):
+            advance(f"error {run.score.rmse:.3g}, claimed {run.score.claimed_rmse:.3g}")
+    common.report(as_json, run.score.report(), common.SCORE_LABELS)

@@ -1,0 +1,1 @@
+"""Tables, grids, polygons and models, in and out."""

@@ -1,0 +1,32 @@
+"""GeoJSON outlines, as QGIS and geojson.io save them."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+from fieldfleet.errors import InputError
+from fieldfleet.files.text import read_text
+from fieldfleet.model.polygons import polygon_from_geojson
+from fieldfleet.model.projection import Projection
+
+_MAX_BYTES = 200_000_000
+
+
+def read_geojson(path: Path) -> Any:
+    try:
+        return json.loads(read_text(path, _MAX_BYTES))
+    except json.JSONDecodeError as error:
+        raise InputError(
+            f"{path}, line {error.lineno}: {error.msg}; export the outline again as GeoJSON"
+        ) from None
+    except RecursionError:
+        raise InputError(f"{path}: is nested too deeply to be GeoJSON") from None
+
+
+def read_polygon(path: Path, projection: Projection, near: float | None = None) -> Any:
+    """All the file's polygons as one shapely geometry in `projection`."""
+    document = read_geojson(path)
+    try:
+        return polygon_from_geojson(document, projection, near)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None

@@ -1,0 +1,1 @@
+"""The daemon: config, MQTT, clock, journal, HTTP, metrics and systemd."""

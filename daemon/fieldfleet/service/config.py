@@ -1,0 +1,120 @@
+"""The config file: every section, put together in one place."""
+
+import re
+import tomllib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any, TypeVar
+
+from pydantic import BaseModel, Field, PrivateAttr, ValidationError
+
+from fieldfleet.engine.settings import EngineSettings
+from fieldfleet.errors import InputError
+from fieldfleet.files.netcdf_in import read_grid_file
+from fieldfleet.files.npy import read_array
+from fieldfleet.files.polygons import read_polygon
+from fieldfleet.files.text import read_text
+from fieldfleet.model.field import FieldModel
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.projection import Projection
+from fieldfleet.model.settings import AreaSettings, FieldSettings
+from fieldfleet.service.settings import HttpSettings, MqttSettings, StorageSettings
+from fieldfleet.wire.settings import LimitSettings
+
+_MAX_BYTES = 10_000_000
+
+Settings = TypeVar("Settings", bound=BaseModel)
+
+
+class Config(EngineSettings):
+    area: AreaSettings | None = None
+    field: FieldSettings | None = None
+    mqtt: MqttSettings = MqttSettings()
+    http: HttpSettings = HttpSettings()
+    storage: StorageSettings = StorageSettings()
+    limits: LimitSettings = LimitSettings()
+    sim: dict[str, Any] = Field(
+        default_factory=dict
+    )  # checked by the simulator, which the daemon does not import
+
+    _path: Path = PrivateAttr(Path("config"))
+
+    @classmethod
+    def load(cls, path: Path) -> "Config":
+        text = read_text(path, _MAX_BYTES)
+        try:
+            document = tomllib.loads(text)
+        except tomllib.TOMLDecodeError as error:
+            raise InputError(f"{path}: {error}; {_syntax_cure(text, str(error))}") from None
+        except RecursionError:
+            raise InputError(f"{path}: is nested too deeply to be a config") from None
+        return cls.from_document(document, path)
+
+    @classmethod
+    def from_document(cls, document: dict[str, Any], path: Path) -> "Config":
+        config = checked(cls, {"storage": {}, **document}, path)
+        config._path = path
+        return config
+
+    @property
+    def path(self) -> Path:
+        return self._path
+
+    @contextmanager
+    def blamed(self, section: str) -> Iterator[None]:
+        """Adds the file and section to an error found while using the settings."""
+        try:
+            yield
+        except InputError as error:
+            raise InputError(f"{self.path}: [{section}] {error}") from None
+
+    def build_grid(self) -> Grid:
+        with self.blamed("area"):
+            area = self.area
+            if area is None:
+                raise InputError("is missing; add bounds and pixel")
+            if area.grid is not None:
+                return read_grid_file(area.grid).history.grid
+            if area.polygon is not None:
+                polygon = read_polygon(area.polygon, Projection(area.crs))
+                return Grid.from_polygon(polygon, area.pixel or 0, area.crs)
+            return Grid.from_bounds(area.bounds or (), area.pixel or 0, area.crs)
+
+    def build_model(self, grid: Grid | None = None, step: float | None = None) -> FieldModel:
+        """On the config's own grid and step, unless others are given."""
+        grid = grid or self.build_grid()
+        with self.blamed("field"):
+            if self.field is None:
+                raise InputError("is missing; add mean, std, range, memory and noise_std")
+            return self.field.build(grid, step or self.clock.step, read_array)
+
+
+def checked(kind: type[Settings], document: Any, path: Path, *within: str) -> Settings:
+    """Validates a table of the config at `path`, with errors in the user's words."""
+    try:
+        return kind.model_validate(document, context={"directory": path.parent})
+    except ValidationError as error:
+        lines = []
+        for problem in error.errors(include_url=False, include_input=False)[:8]:
+            place = ".".join([*within, *map(str, problem["loc"])])
+            message = problem["msg"].removeprefix("Value error, ")
+            message = "is missing; add it" if problem["type"] == "missing" else message
+            message = re.sub(r"a valid dictionary.*", "a table of keys", message)
+            message = message.replace("Input should", "should").replace("Tuple", "the list")
+            lines.append(f"{path}: {place}: {message}" if place else f"{path}: {message}")
+        raise InputError("\n".join(lines)) from None
+
+
+def _syntax_cure(text: str, error: str) -> str:
+    place = re.search(r"line (\d+)", error)
+    line = text.split("\n")[int(place[1]) - 1] if place else ""
+    if re.search("[“”‘’]", line):
+        return 'replace the curly quotes with plain " quotes'
+    if "\\" in line:
+        return "write paths with / or in 'single quotes'"
+    if "\u00a0" in line:
+        return "replace the no-break space with an ordinary one"
+    if re.search(r"=\s*-?\d+,\d", line):
+        return "write decimals with a point"
+    return 'each line is key = value, with text and units in quotes, as in step = "10s"'

@@ -1,0 +1,170 @@
+"""Every reading, on disk before it is acknowledged. docs/service.md describes the format."""
+
+import json
+import sqlite3
+from collections.abc import Iterator, Sequence
+from contextlib import closing, contextmanager
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fieldfleet.engine.events import Readings, Status
+from fieldfleet.errors import InputError
+from fieldfleet.model.projection import Projection
+
+FILE = "journal.sqlite"
+FORMAT = 1
+CHUNK = 100_000  # rows in memory at once
+
+_SCHEMA = f"""
+BEGIN;
+CREATE TABLE readings (
+    seq INTEGER PRIMARY KEY AUTOINCREMENT,
+    node TEXT NOT NULL, time REAL NOT NULL, x REAL NOT NULL, y REAL NOT NULL, value REAL NOT NULL,
+    variance REAL, id TEXT, arrival REAL NOT NULL,
+    timed INTEGER NOT NULL, outcome INTEGER NOT NULL, crs INTEGER NOT NULL
+);
+CREATE UNIQUE INDEX by_id ON readings (node, id) WHERE id IS NOT NULL;
+CREATE UNIQUE INDEX by_content ON readings (time, node, x, y, value) WHERE id IS NULL AND timed;
+CREATE TABLE systems (crs INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+CREATE TABLE deliveries (
+    packet INTEGER PRIMARY KEY, digest INTEGER NOT NULL, number INTEGER NOT NULL
+);
+CREATE TABLE statuses (node TEXT PRIMARY KEY, time REAL NOT NULL, status TEXT NOT NULL);
+CREATE TABLE events (
+    seq INTEGER PRIMARY KEY AUTOINCREMENT,
+    time REAL NOT NULL, kind TEXT NOT NULL, body BLOB NOT NULL
+);
+CREATE TABLE marks (name TEXT PRIMARY KEY, value REAL NOT NULL);
+PRAGMA user_version = {FORMAT};
+COMMIT;
+"""
+
+# Why a stored reading is or is not used. One outside the area is kept for a later, larger area.
+OUTCOMES = ("accepted", "outside_area", "too_late", "future")
+ACCEPTED, OUTSIDE_AREA, TOO_LATE, FUTURE = range(4)
+
+_USABLE = (
+    f"SELECT node, time, x, y, value, variance, crs FROM readings WHERE outcome <= {OUTSIDE_AREA}"
+)
+
+
+def connect(directory: Path, read_only: bool = False) -> sqlite3.Connection:
+    path = directory / FILE
+    if read_only and not path.is_file():
+        raise InputError(f"{path}: there is no journal yet; check storage.dir")
+    uri = f"{path.resolve().as_uri()}?mode={'ro' if read_only else 'rwc'}"
+    try:
+        database = sqlite3.connect(uri, 30, uri=True, isolation_level=None, check_same_thread=False)
+        version = database.execute("PRAGMA user_version").fetchone()[0]
+    except sqlite3.Error as error:
+        raise InputError(
+            f"{path}: cannot be opened ({error}); check its permissions, or restore it from a "
+            "backup, or move it away to start afresh"
+        ) from None
+    if version > FORMAT:
+        database.close()
+        raise InputError(f"{path}: has format {version}, from a newer fieldfleet; upgrade this one")
+    return database
+
+
+class Journal:
+    """Not for two threads at once, except that `between` and `history` read on their own."""
+
+    def __init__(self, directory: Path, projection: Projection) -> None:
+        self.directory, self._projection = directory, projection
+        self._database = database = connect(directory)
+        database.execute("PRAGMA journal_mode = WAL")
+        database.execute("PRAGMA synchronous = FULL")
+        database.execute("PRAGMA journal_size_limit = 67108864")
+        if not database.execute("PRAGMA user_version").fetchone()[0]:
+            database.executescript(_SCHEMA)
+        database.execute("INSERT OR IGNORE INTO systems (name) VALUES (?)", (projection.name,))
+        self._systems = dict(database.execute("SELECT crs, name FROM systems"))
+        self.crs = next(crs for crs, name in self._systems.items() if name == projection.name)
+        self._reader = connect(directory, read_only=True)
+
+    def close(self) -> None:
+        self._reader.close()
+        self._database.close()
+
+    @contextmanager
+    def transaction(self) -> Iterator[None]:
+        self._database.execute("BEGIN IMMEDIATE")
+        try:
+            yield
+            self._database.execute("COMMIT")
+        finally:
+            if self._database.in_transaction:
+                self._database.execute("ROLLBACK")
+
+    def add_readings(self, rows: Sequence[tuple[Any, ...]], outcome: int) -> int:
+        """Rows are a `Reading`, its arrival and whether it was timed. Returns how many were new."""
+        return self._database.executemany(
+            f"INSERT OR IGNORE INTO readings VALUES (NULL,?,?,?,?,?,?,?,?,?,{outcome},{self.crs})",
+            rows,
+        ).rowcount
+
+    def add_statuses(self, statuses: Sequence[Status]) -> None:
+        def stated(status: Status) -> str:
+            fields = {key: value for key, value in asdict(status).items() if value is not None}
+            return json.dumps({**fields, **({} if status.x is None else {"crs": self.crs})})
+
+        self._database.executemany(
+            "INSERT INTO statuses VALUES (?1, ?2, ?3) ON CONFLICT (node) "
+            "DO UPDATE SET time = ?2, status = json_patch(status, ?3)",
+            [(status.node, status.time, stated(status)) for status in statuses],
+        )
+
+    def statuses(self) -> list[Status]:
+        """Each node's latest. A position from another CRS is left out."""
+        found = []
+        for (text,) in self._database.execute("SELECT status FROM statuses ORDER BY node"):
+            fields = json.loads(text)
+            if fields.pop("crs", None) != self.crs:
+                fields.update(x=None, y=None)
+            found.append(Status(**fields))
+        return found
+
+    def mark(self, name: str) -> float | None:
+        row = self._database.execute("SELECT value FROM marks WHERE name = ?", (name,)).fetchone()
+        return None if row is None else float(row[0])
+
+    def set_mark(self, name: str, value: float) -> None:
+        self._database.execute("INSERT OR REPLACE INTO marks VALUES (?, ?)", (name, value))
+
+    def last_seq(self) -> int:
+        row = self._database.execute("SELECT seq FROM sqlite_sequence WHERE name = 'readings'")
+        return int((row.fetchone() or [0])[0])
+
+    def between(self, after: int, until: int) -> Readings:
+        rows = self._reader.execute(f"{_USABLE} AND seq > ? AND seq <= ?", (after, until))
+        return Readings.joined(list(self._chunks(rows)))
+
+    def history(self, start: float, end: float, until: int) -> Iterator[Readings]:
+        """Usable readings taken from `start` to `end`, in order of time."""
+        query = f"{_USABLE} AND +time >= ? AND +time < ? AND seq <= ? ORDER BY time"
+        with closing(connect(self.directory, read_only=True)) as database:
+            yield from self._chunks(database.execute(query, (start, end, until)))
+
+    def _chunks(self, cursor: sqlite3.Cursor) -> Iterator[Readings]:
+        while rows := cursor.fetchmany(CHUNK):
+            yield in_crs(rows, self._systems, self._projection)
+
+    def size_bytes(self) -> int:
+        return sum(path.stat().st_size for path in self.directory.glob(f"{FILE}*"))
+
+
+def in_crs(rows: list[Any], systems: dict[int, str], projection: Projection) -> Readings:
+    """Rows that end with their CRS, in `projection`, less any that cannot be converted."""
+    readings, stored = Readings.of(rows), np.array([row[-1] for row in rows])
+    for crs in np.unique(stored):
+        source, those = Projection(systems[crs]), stored == crs
+        if source.on_earth != projection.on_earth:
+            readings.x[those] = np.nan
+        else:
+            converted = projection.convert(source, readings.x[those], readings.y[those])
+            readings.x[those], readings.y[those] = converted
+    return readings.where(np.isfinite(readings.x))

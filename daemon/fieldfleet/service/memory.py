@@ -1,0 +1,28 @@
+"""How much memory this process may use."""
+
+from contextlib import suppress
+from pathlib import Path
+
+import psutil
+
+from fieldfleet.estimation.sizing import Sizing
+from fieldfleet.model.field import FieldModel
+
+_CGROUPS = Path("/sys/fs/cgroup")
+
+
+def memory_limit() -> int:
+    """The machine's memory, or less under a container's or a systemd unit's limit."""
+    limits = [int(psutil.virtual_memory().total)]
+    with suppress(OSError):
+        own = Path(Path("/proc/self/cgroup").read_text().rpartition(":")[2].strip().lstrip("/"))
+        for group in (own, *own.parents):
+            with suppress(OSError, ValueError):
+                limits.append(int((_CGROUPS / group / "memory.max").read_text()))
+    return min(limits)
+
+
+def require_memory(model: FieldModel) -> Sizing:
+    sizing = Sizing.of(model)
+    sizing.require(model, memory_limit())
+    return sizing

@@ -1,0 +1,96 @@
+"""What Prometheus sees. Every label has a fixed set of values, and none is a node's name."""
+
+from collections import Counter as Tally
+from typing import get_args
+
+from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+
+from fieldfleet.engine.engine import Outcome
+from fieldfleet.engine.events import Kind
+from fieldfleet.service.journal import OUTCOMES
+from fieldfleet.wire.decode import Reason
+
+PHASES = ("read", "update", "predict", "coverage", "plan", "publish", "checkpoint")
+_SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
+_LAG_SECONDS = (0.01, 0.1, 1, 10, 60, 600, 3600)
+
+
+class Metrics:
+    def __init__(self, step_seconds: float) -> None:
+        self.registry = CollectorRegistry()
+        ProcessCollector(registry=self.registry)
+        self._gauges: dict[str, Gauge] = {}
+        self.steps = self._counter("steps", "Steps closed.")
+        self.overruns = self._counter("step_overruns", "Steps that took longer than a step.")
+        self.plans_cut_short = self._counter("plans_cut_short", "Plans stopped by the deadline.")
+        self.readings = self._counter("readings", "Valid readings, by outcome.", "outcome")
+        self.refused = self._counter("refused", "Messages and readings dropped.", "reason")
+        self.step_time = self._histogram("step_duration_seconds", "Time to compute a step.")
+        self.phase_time = self._histogram("phase_duration_seconds", "Time in a phase.", "phase")
+        self.lag = self._histogram(
+            "reading_lag_seconds",
+            "From taking a reading to storing it; the worst of each commit.",
+            buckets=_LAG_SECONDS,
+        )
+        self._nodes = Gauge(
+            "fieldfleet_nodes", "Nodes in the roster.", ["kind", "state"], registry=self.registry
+        )
+        for outcome in (*OUTCOMES, "duplicate"):
+            self.readings.labels(outcome)
+        for reason in get_args(Reason):
+            self.refused.labels(reason)
+        for phase in PHASES:
+            self.phase_time.labels(phase)
+        self.gauge("step_interval_seconds", "The configured length of a step.").set(step_seconds)
+
+    def _counter(self, name: str, meaning: str, *labels: str) -> Counter:
+        return Counter(f"fieldfleet_{name}", meaning, labels, registry=self.registry)
+
+    def _histogram(
+        self, name: str, meaning: str, *labels: str, buckets: tuple[float, ...] = _SECONDS
+    ) -> Histogram:
+        return Histogram(
+            f"fieldfleet_{name}", meaning, labels, registry=self.registry, buckets=buckets
+        )
+
+    def gauge(self, name: str, meaning: str) -> Gauge:
+        if name not in self._gauges:
+            self._gauges[name] = Gauge(f"fieldfleet_{name}", meaning, registry=self.registry)
+        return self._gauges[name]
+
+    def _set(self, name: str, meaning: str, value: float | None) -> None:
+        self.gauge(name, meaning).set(float("nan") if value is None else value)
+
+    def record(self, outcome: Outcome) -> None:
+        self.steps.inc()
+        self._set("step", "The number of the last step closed.", outcome.step)
+        self.gauge("last_step_timestamp_seconds", "When a step last closed.").set_to_current_time()
+        self._set("error_trace", "Sum of the pixels' error variances.", outcome.estimate.mse)
+        states = Tally(
+            (node.kind, "online" if node.online else "offline") for node in outcome.nodes
+        )
+        for kind in get_args(Kind):
+            for state in ("online", "offline"):
+                self._nodes.labels(kind, state).set(states[kind, state])
+        self._record_plan(outcome)
+        self._record_coverage(outcome)
+
+    def _record_plan(self, outcome: Outcome) -> None:
+        plan = outcome.certificate
+        for name, key, meaning in (
+            ("plan_sensors", "sensors", "Robots that the plan uses."),
+            ("plan_error_trace", "predicted_mse", "The error trace that the plan predicts."),
+            ("plan_lower_bound", "lower_bound", "No plan of this size has a lower error trace."),
+            ("plan_bound_on_shortlist", "shortlist", "1 if the bound covers only a shortlist."),
+            ("error_trace_target", "max_mse", "The error trace asked for, or NaN."),
+            ("plan_meets_target", "met", "1 if the plan reaches the error asked for."),
+        ):
+            self._set(name, meaning, getattr(plan, key, None))
+        self.plans_cut_short.inc(bool(plan and plan.cut_short))
+
+    def _record_coverage(self, outcome: Outcome) -> None:
+        coverage = outcome.coverage
+        self._set("coverage_dense", "1 if every cell has a recent reading.", coverage.dense)
+        self._set("coverage_empty_cells", "Cells with no recent reading.", len(coverage.holes))
+        self._set("coverage_cells", "Cells in the area.", int(coverage.partition.wanted.sum()))
+        self._set("coverage_delta_meters", "The side of a cell.", coverage.partition.delta)

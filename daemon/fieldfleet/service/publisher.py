@@ -1,0 +1,38 @@
+"""Sends each step's outcome to the broker."""
+
+from fieldfleet.engine.engine import Outcome
+from fieldfleet.service.link import Link
+from fieldfleet.service.settings import MqttSettings
+from fieldfleet.wire.encode import (
+    Document,
+    coverage_document,
+    dumps,
+    map_document,
+    target_document,
+)
+from fieldfleet.wire.topics import Topics
+
+
+class Publisher:
+    def __init__(self, link: Link, settings: MqttSettings) -> None:
+        self._link, self._settings, self._topics = link, settings, Topics(settings.prefix)
+        self._targeted: set[str] = set()
+
+    def _send(self, name: str, document: Document, retain: bool = True) -> None:
+        self._link.publish(self._topics.of(name), dumps(document), retain)
+
+    def publish(self, outcome: Outcome, summary: Document, now: float) -> None:
+        if not self._link.ready.is_set():
+            return
+        grid = outcome.estimate.grid
+        if grid.size <= self._settings.map_pixels:
+            self._send("map", map_document(outcome.estimate))
+        self._send("coverage", coverage_document(outcome.coverage, outcome.step))
+        fresh = {target.node: target for target in outcome.targets if target.expires > now}
+        for node, target in fresh.items():
+            payload = dumps(target_document(target, grid))
+            self._link.publish(self._topics.node(node, "target"), payload, retain=True)
+        for node in self._targeted - set(fresh):
+            self._link.publish(self._topics.node(node, "target"), b"", retain=True)
+        self._targeted = set(fresh)
+        self._send("step", {**summary, "targets": len(fresh)}, retain=False)

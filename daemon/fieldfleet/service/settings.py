@@ -1,0 +1,72 @@
+"""The [mqtt], [http] and [storage] sections of the config."""
+
+from pathlib import Path
+from typing import Annotated
+from urllib.parse import SplitResult, urlsplit
+
+from pydantic import AfterValidator, Field
+
+from fieldfleet.section import ConfigPath, Duration, DurationOrForever, Section
+
+_PORTS = {"mqtt": 1883, "mqtts": 8883}
+
+
+def _address(url: str, example: str) -> SplitResult:
+    # The text is not repeated in the error, since it may hold a password.
+    try:
+        parts = urlsplit(url.strip())
+        if parts.hostname and parts.port != -1:
+            return parts
+    except ValueError:
+        pass
+    raise ValueError(f'write it like "{example}"')
+
+
+def _broker_url(url: str) -> str:
+    parts = _address(url, "mqtt://127.0.0.1:1883")
+    if parts.scheme not in _PORTS:
+        raise ValueError("must start with mqtt:// or mqtts://")
+    if "@" in url:
+        raise ValueError("must not hold credentials; use username and password_file")
+    return url.strip()
+
+
+def _listen(listen: str) -> str:
+    if _address(f"//{listen}", "127.0.0.1:9464").port is None:
+        raise ValueError('needs a port, as in "127.0.0.1:9464"')
+    return listen.strip()
+
+
+def _prefix(prefix: str) -> str:
+    prefix = prefix.strip().rstrip("/")
+    if not prefix or set(prefix) & set("+#") or not prefix.isprintable() or prefix[0] == "$":
+        raise ValueError('must be a topic without + or #, such as "fieldfleet/lake"')
+    return prefix
+
+
+class MqttSettings(Section):
+    url: Annotated[str, AfterValidator(_broker_url)] = "mqtt://127.0.0.1:1883"
+    prefix: Annotated[str, AfterValidator(_prefix)] = "fieldfleet"
+    client_id: str | None = None
+    keepalive: Annotated[Duration, Field(ge=1, le=65535)] = 30.0
+    map_pixels: Annotated[int, Field(ge=0)] = 20_000
+
+    @property
+    def address(self) -> tuple[str, int]:
+        parts = urlsplit(self.url)
+        return parts.hostname or "", parts.port or _PORTS[parts.scheme]
+
+
+class HttpSettings(Section):
+    listen: Annotated[str, AfterValidator(_listen)] = "127.0.0.1:9464"
+
+    @property
+    def address(self) -> tuple[str, int]:
+        parts = urlsplit(f"//{self.listen}")
+        return parts.hostname or "", parts.port or 0
+
+
+class StorageSettings(Section):
+    dir: ConfigPath = Field(Path("state"), validate_default=True)
+    retention: DurationOrForever = 30 * 86400.0
+    checkpoint_every: Duration = 300.0

@@ -1,0 +1,1 @@
+"""MQTT messages and device formats: bytes to types and back."""

@@ -1,0 +1,145 @@
+"""Payloads to readings and statuses, or to the reason why not."""
+
+import math
+from datetime import UTC, datetime
+from typing import Any, Literal, NamedTuple, TypeVar
+
+from pydantic import TypeAdapter, ValidationError
+from pydantic_core import from_json
+
+from fieldfleet.engine.events import Reading, Status
+from fieldfleet.model.projection import Projection
+from fieldfleet.wire.messages import READING, READINGS, STATUS, Position, ReadingMessage
+from fieldfleet.wire.settings import LimitSettings
+
+Reason = Literal[
+    "bad_topic", "not_allowed", "too_many_nodes", "rate_limit", "too_large", "batch_too_long",
+    "bad_json", "too_deep", "invalid", "out_of_range", "no_position", "bad_time", "retained",
+    "internal_error",
+]  # fmt: skip
+
+# 2100 in Unix seconds is early 1970 in milliseconds, so the two cannot be mistaken.
+_MILLISECONDS_FROM = 1e11
+
+Message = TypeVar("Message")
+
+
+class Refused(Exception):
+    def __init__(self, reason: Reason, detail: str, count: int = 1) -> None:
+        super().__init__(detail)
+        self.reason, self.detail, self.count = reason, detail[:200], count
+
+
+class Sensed(NamedTuple):
+    """A reading as it was sent."""
+
+    reading: Reading
+    in_degrees: bool  # x and y are still longitude and latitude
+    timed: bool  # it stated its own time
+
+
+def parse_json(payload: bytes | bytearray, limits: LimitSettings) -> Any:
+    if len(payload) > limits.payload_bytes:
+        raise Refused("too_large", f"{len(payload)} bytes; limits.payload_bytes allows fewer")
+    try:
+        return from_json(payload.removeprefix(b"\xef\xbb\xbf"))
+    except ValueError as error:
+        raise Refused("too_deep" if "recursion" in str(error) else "bad_json", str(error)) from None
+
+
+def validated(adapter: TypeAdapter[Message], document: Any) -> Message:
+    try:
+        return adapter.validate_python(document)
+    except ValidationError as error:
+        first = error.errors(include_input=False, include_url=False)[0]
+        place = str(first["loc"][0]) if first["loc"] else "payload"
+        raise Refused("invalid", f"{place}: {first['msg']}") from None
+
+
+def unix_time(given: float | str) -> float:
+    """RFC 3339 (UTC if it names no zone), or Unix seconds or milliseconds."""
+    if isinstance(given, str):
+        try:
+            given = float(given)
+        except ValueError:
+            try:
+                moment = datetime.fromisoformat(str(given).strip().upper())
+                return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+            except (ValueError, OverflowError):
+                raise Refused("bad_time", f"{given!r} is not RFC 3339 or Unix time") from None
+        if not math.isfinite(given):
+            raise Refused("bad_time", "the time is not finite")
+    return given / 1000 if given >= _MILLISECONDS_FROM else given
+
+
+class Decoder:
+    def __init__(self, projection: Projection, limits: LimitSettings) -> None:
+        self._projection, self._limits = projection, limits
+
+    def readings(
+        self, node: str, document: Any, arrival: float
+    ) -> tuple[list[Sensed], list[Refused]]:
+        """One bad reading in a batch does not cost the others."""
+        refusals: list[Refused] = []
+        if not isinstance(document, list):
+            return [self._sensed(node, validated(READING, document), arrival)], refusals
+        if len(document) > self._limits.batch:
+            detail = f"{len(document)} readings; limits.batch is {self._limits.batch}"
+            raise Refused("batch_too_long", detail, len(document))
+        try:
+            document, checked = READINGS.validate_python(document), True
+        except ValidationError:
+            checked = False
+        accepted = []
+        for item in document:
+            try:
+                message = item if checked else validated(READING, item)
+                accepted.append(self._sensed(node, message, arrival))
+            except Refused as refusal:
+                refusals.append(refusal)
+        return accepted, refusals
+
+    def _sensed(self, node: str, message: ReadingMessage, arrival: float) -> Sensed:
+        value, limits = message["value"], self._limits
+        if not limits.min_value <= value <= limits.max_value:
+            detail = f"{value:g} is outside {limits.min_value:g} to {limits.max_value:g}"
+            raise Refused("out_of_range", detail)
+        position = self._position(message)
+        if position is None:
+            raise Refused("no_position", "give x and y, or lat and lon")
+        stated, label = message.get("time"), message.get("id")
+        time = arrival if stated is None else unix_time(stated)
+        label = None if label is None else str(label)
+        reading = Reading(node, time, *position[:2], value, message.get("variance"), label)
+        return Sensed(reading, position[2], stated is not None)
+
+    def _position(self, message: Position) -> tuple[float, float, bool] | None:
+        if (x := message.get("x")) is not None and (y := message.get("y")) is not None:
+            return x, y, False
+        if (lon := message.get("lon")) is None or (lat := message.get("lat")) is None:
+            return None
+        if not self._projection.on_earth:
+            raise Refused("no_position", 'the area has crs = "local", so give x and y')
+        # Receivers with no fix report exactly 0, 0.
+        return None if lon == lat == 0 else (lon, lat, True)
+
+    def status(self, node: str, document: Any, arrival: float) -> Status:
+        message = validated(STATUS, document)
+        x = y = None
+        if position := self._position(message):
+            x, y, in_degrees = position
+            if in_degrees:
+                x, y = map(float, self._projection.from_lonlat(x, y))
+            if not all(map(math.isfinite, self._projection.points(x, y))):
+                raise Refused("no_position", f"the position is not within {self._projection.name}")
+        return Status(
+            node,
+            arrival,
+            message.get("online", True),
+            message.get("kind"),
+            x,
+            y,
+            message.get("speed"),
+            message.get("battery"),
+            message.get("noise_std"),
+        )

@@ -1,0 +1,66 @@
+"""The shapes of the messages that the daemon receives.
+
+They are strict, so that `true` is no number. A key that they do not know is ignored, and null
+counts as absent. A reading is a TypedDict because that validates several times faster.
+"""
+
+from typing import Annotated, NotRequired
+
+from pydantic import ConfigDict, Field, TypeAdapter, with_config
+from typing_extensions import TypedDict
+
+from fieldfleet.engine.events import Kind
+
+STRICT = ConfigDict(strict=True, allow_inf_nan=False)
+
+# Squares and sums of numbers this size stay far from overflow.
+LARGEST = 1e15
+
+Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
+Amount = Annotated[float, Field(ge=0, le=LARGEST)]
+Latitude = Annotated[float, Field(ge=-90, le=90)]
+Longitude = Annotated[float, Field(ge=-180, le=360)]
+Short = Annotated[str, Field(max_length=128)]
+
+
+@with_config(STRICT)
+class Position(TypedDict, total=False):
+    x: Number | None
+    y: Number | None
+    lat: Latitude | None
+    lon: Longitude | None
+
+
+@with_config(STRICT)
+class ReadingMessage(Position):
+    """One reading, at x and y or at lat and lon."""
+
+    value: Number
+    time: NotRequired[Number | Short | None]
+    variance: NotRequired[Amount | None]
+    id: NotRequired[Short | Annotated[int, Field(ge=-(2**64), le=2**64)] | None]
+
+
+@with_config(STRICT)
+class StatusMessage(Position, total=False):
+    """A node's state. What is left out stays as it was."""
+
+    online: bool
+    kind: Kind | None
+    speed: Amount | None
+    battery: Annotated[float, Field(ge=0, le=1)] | None
+    noise_std: Amount | None
+
+
+@with_config(STRICT)
+class TickMessage(TypedDict):
+    """In lockstep: close this step, once that many messages have come since the last tick."""
+
+    step: Annotated[int, Field(ge=0, le=2**53)]
+    messages: NotRequired[Annotated[int, Field(ge=0)]]
+
+
+READING = TypeAdapter(ReadingMessage)
+READINGS = TypeAdapter(list[ReadingMessage])
+STATUS = TypeAdapter(StatusMessage)
+TICK = TypeAdapter(TickMessage)

@@ -1,0 +1,1 @@
+"""Stands in for hardware: true fields, simulated nodes, scenarios and scoring."""

@@ -1,0 +1,38 @@
+"""The closed loop with no broker: the world and the engine, called in turn."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+from fieldfleet.engine.engine import Engine, Outcome
+from fieldfleet.engine.events import Readings
+from fieldfleet_sim.scoring import Score
+from fieldfleet_sim.world import Orders, Traffic, World
+
+
+class Turn(NamedTuple):
+    traffic: Traffic
+    outcome: Outcome
+    score: Score  # so far
+
+
+def orders_in(outcome: Outcome) -> Orders:
+    return Orders({target.node: target for target in outcome.targets})
+
+
+def turns(world: World, engine: Engine, steps: int) -> Iterator[Turn]:
+    """The engine's first step introduces the fleet; `steps` scored ones follow it."""
+    model, first, score = engine.model, engine.first_step, Score()
+    hello = world.introduce((first + 0.5) * model.step_seconds)
+    outcome = engine.step(first, Readings.of([]), hello.statuses)
+    for step in range(first + 1, first + 1 + steps):
+        traffic = world.step(step, orders_in(outcome))
+        outcome = engine.step(step, Readings.of(traffic.readings), traffic.statuses)
+        score.add(world.frame, outcome.estimate, model.mean_at(step), len(traffic.readings))
+        yield Turn(traffic, outcome, score)
+
+
+def run(world: World, engine: Engine, steps: int) -> Score:
+    score = Score()
+    for turn in turns(world, engine, steps):
+        score = turn.score
+    return score

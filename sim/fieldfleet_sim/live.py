@@ -1,0 +1,108 @@
+"""The closed loop through a broker, against a daemon in another thread or process."""
+
+import time
+from collections.abc import Iterator
+from functools import partial
+from itertools import count
+
+import numpy as np
+
+from fieldfleet.arrays import Floats
+from fieldfleet.engine.estimator import Estimate
+from fieldfleet.engine.events import step_of
+from fieldfleet.errors import InputError
+from fieldfleet.service.config import Config
+from fieldfleet.service.logs import log
+from fieldfleet_sim.radio import Radio
+from fieldfleet_sim.scoring import Score
+from fieldfleet_sim.world import Traffic, World
+
+_CONNECT_SECONDS = 15
+_ANSWER_SECONDS = 600  # a step on a very large grid
+# The daemon plans in the first half of a step, so by now the targets have come.
+_ACT_AT = 0.75
+
+
+class LiveRun:
+    def __init__(self, world: World, config: Config) -> None:
+        self._world, self._config = world, config
+        self._radio = Radio(config.mqtt, [node.name for node in world.nodes])
+        self.score = Score()
+
+    def __enter__(self) -> "LiveRun":
+        if problem := self._radio.connect(_CONNECT_SECONDS):
+            self._radio.close()
+            raise InputError(
+                f"{self._config.path}: mqtt.url: {problem} at {self._config.mqtt.url}; "
+                "start the broker, or correct the address"
+            )
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self._radio.close()
+
+    def steps(self) -> Iterator[int]:
+        """Yields each step's number once the daemon has mapped it, or it is over."""
+        return self._lockstep() if self._config.clock.mode == "lockstep" else self._by_the_clock()
+
+    def _lockstep(self) -> Iterator[int]:
+        radio, world = self._radio, self._world
+
+        def daemon_is_up() -> bool:
+            return bool(radio.heard.get("status", {}).get("online"))
+
+        while not radio.wait(daemon_is_up, 5):
+            log.info("waiting for the daemon")
+        if radio.heard["status"].get("mode") != "lockstep":
+            raise InputError(
+                'the daemon follows the wall clock; give it clock.mode = "lockstep" too'
+            )
+        first = radio.heard["status"]["next_step"]
+        self._exchange(first, world.introduce((first + 0.5) * self._config.clock.step))
+        for step in count(first + 1):
+            traffic = world.step(step, radio.orders())
+            self._exchange(step, traffic)
+            self._score(step, world.frame, len(traffic.readings))
+            yield step
+
+    def _exchange(self, step: int, traffic: Traffic) -> None:
+        radio = self._radio
+        mapped = self._world.model.grid.size <= self._config.mqtt.map_pixels
+        ours = {node.name for node in self._world.robots}
+        radio.forget_orders()
+        radio.tick(step, radio.send(traffic))
+
+        def answered() -> bool:
+            if not radio.has("step", step) or (mapped and not radio.has("map", step)):
+                return False
+            fresh = {name for name, each in radio.orders().targets.items() if each.step > step}
+            return len(fresh) >= min(radio.heard["step"]["targets"], len(ours))
+
+        def gone() -> bool:
+            return not radio.heard["status"].get("online")
+
+        radio.wait(lambda: answered() or gone(), _ANSWER_SECONDS)
+        if not answered():
+            raise InputError(f"the daemon did not answer step {step}; see its log")
+
+    def _by_the_clock(self) -> Iterator[int]:
+        radio, world, seconds = self._radio, self._world, self._config.clock.step
+        radio.send(world.introduce(time.time()))
+        step = step_of(time.time(), seconds)
+        while True:
+            step = max(step + 1, step_of(time.time(), seconds))
+            time.sleep(max((step + _ACT_AT) * seconds - time.time(), 0))
+            traffic = world.step(step, radio.orders())
+            radio.send(traffic)
+            patience = (step + 1 + _ACT_AT) * seconds - time.time()
+            radio.wait(partial(radio.has, "map", step), patience)
+            self._score(step, world.frame, len(traffic.readings))
+            yield step
+
+    def _score(self, step: int, truth: Floats, readings: int) -> None:
+        model, published = self._world.model, self._radio.heard.get("map", {})
+        if published.get("step") == step and len(published["mean"]) == model.grid.size:
+            pixels = model.grid.pixel_of_site
+            mean, std = (np.array(published[name], float)[pixels] for name in ("mean", "std"))
+            estimate = Estimate(model.grid, step, mean, std)
+            self.score.add(truth, estimate, model.mean_at(step), readings)

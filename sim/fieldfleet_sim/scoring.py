@@ -1,0 +1,55 @@
+"""Real error beside claimed error."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fieldfleet.arrays import Floats
+from fieldfleet.engine.estimator import Estimate
+
+
+@dataclass
+class Score:
+    """Pooled over every pixel of every step at which the truth is known."""
+
+    steps: int = 0
+    readings: int = 0
+    _pixels: int = 0
+    _squared: float = 0.0
+    _claimed: float = 0.0
+    _prior: float = 0.0
+    _held: int = 0
+
+    def add(self, truth: Floats, estimate: Estimate, prior_mean: Floats, readings: int) -> None:
+        known = np.isfinite(truth)
+        low, high = estimate.interval()
+        self.steps += 1
+        self.readings += readings
+        self._pixels += int(known.sum())
+        self._squared += float(((truth - estimate.mean)[known] ** 2).sum())
+        self._claimed += float((estimate.std[known] ** 2).sum())
+        self._prior += float(((truth - prior_mean)[known] ** 2).sum())
+        self._held += int(((low <= truth) & (truth <= high)).sum())
+
+    def _root_mean(self, total: float) -> float:
+        return float(np.sqrt(total / self._pixels)) if self._pixels else float("nan")
+
+    @property
+    def rmse(self) -> float:
+        return self._root_mean(self._squared)
+
+    @property
+    def claimed_rmse(self) -> float:
+        return self._root_mean(self._claimed)
+
+    @property
+    def prior_rmse(self) -> float:
+        return self._root_mean(self._prior)
+
+    @property
+    def coverage90(self) -> float:
+        return self._held / self._pixels if self._pixels else float("nan")
+
+    def report(self) -> dict[str, float]:
+        names = ("steps", "readings", "rmse", "claimed_rmse", "prior_rmse", "coverage90")
+        return {name: getattr(self, name) for name in names}
