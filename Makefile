@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint pins
+.PHONY: demo test lint bench pins
 
 demo: $(VENV)/.installed
 	$(BIN)/fieldfleet demo
@@ -16,6 +16,10 @@ lint: $(VENV)/.installed-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+# All of them, or some: make bench ARGS="placement coverage"
+bench: $(VENV)/.installed-test
+	$(BIN)/python -m benchmarks $(ARGS)
 
 # Rewrites the pins from what is installed.
 pins: $(VENV)/.installed-test

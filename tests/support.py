@@ -11,7 +11,6 @@ from unittest.mock import patch
 import numpy as np
 
 from fieldfleet.cli import main
-from fieldfleet.engine.engine import Engine
 from fieldfleet.engine.events import Reading, Readings, Status
 from fieldfleet.service.config import Config
 
@@ -42,7 +41,7 @@ def model_of(side=10, **field):
 
 def engine_of(side=10, **sections):
     config = config_of(side, **sections)
-    return Engine(config.build_model(), config)
+    return config.build_engine(config.build_model())
 
 
 def toml(value):

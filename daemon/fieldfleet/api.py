@@ -13,7 +13,6 @@ from fieldfleet.coverage.settings import CoverageSettings
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.events import Readings
 from fieldfleet.errors import InputError
-from fieldfleet.estimation.candidates import from_rows
 from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.kriging import krige
 from fieldfleet.model.covariance import MatrixCovariance
@@ -22,7 +21,7 @@ from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.model.kernels import Kernel
 from fieldfleet.planning.objective import Objective
 from fieldfleet.planning.planners import solve
-from fieldfleet.planning.problem import Plan, Problem, Search
+from fieldfleet.planning.problem import ONE_OFF_EFFORT, Plan, Problem, Search
 from fieldfleet.service.config import Config
 from fieldfleet.service.memory import require_memory
 
@@ -112,9 +111,13 @@ def place(
     matrix = MatrixCovariance.checked(np.asarray(covariance), "covariance").matrix
     if sensors is None and max_mse is None:
         raise InputError("give sensors, max_mse or both")
-    objective = Objective((from_rows(matrix, matrix, matrix.diagonal(), np.ones(len(matrix))),))
+    objective = Objective.of_matrix(matrix)
     noise = np.full(len(matrix) if sensors is None else sensors, noise_variance)
-    return solve(Problem(objective, noise, max_mse), planner, Search(np.random.default_rng(seed)))
+    return solve(
+        Problem(objective, noise, max_mse),
+        planner,
+        Search(np.random.default_rng(seed), ONE_OFF_EFFORT),
+    )
 
 
 def check_coverage(model: FieldModel, x: ArrayLike, y: ArrayLike, delta: float) -> Coverage:

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from fieldfleet.cli import check, demo, evaluate, run, sim
+from fieldfleet.cli import check, demo, evaluate, papers, place, run, sim
 from fieldfleet.errors import InputError
 
 app = typer.Typer(
@@ -14,7 +14,15 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
 )
-for command in (demo.demo, run.run, sim.sim, check.check, evaluate.evaluate):
+for command in (
+    demo.demo,
+    run.run,
+    sim.sim,
+    check.check,
+    evaluate.evaluate,
+    place.place,
+    papers.papers,
+):
     app.command()(command)
 
 

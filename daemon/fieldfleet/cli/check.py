@@ -18,6 +18,7 @@ def check(config_file: ConfigFile, as_json: AsJson = False) -> None:
     grid = model.grid
     with config.blamed("area"):
         sizing = require_memory(model)
+    config.build_terrain(grid)
     with config.blamed("coverage"):
         CoverageMonitor(model, config.coverage)
     warnings = []

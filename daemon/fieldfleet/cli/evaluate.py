@@ -29,7 +29,6 @@ def evaluate(
     from fieldfleet.files.netcdf_in import read_grid_file
     from fieldfleet.files.netcdf_out import write_like
     from fieldfleet.learning.moments import fit_moments
-    from fieldfleet.service.memory import require_memory
     from fieldfleet_sim.evaluation import evaluation
     from fieldfleet_sim.settings import SimSettings
 
@@ -50,7 +49,6 @@ def evaluate(
     else:
         model = config.build_model(history.grid, history.step_seconds)
         model = replace(model, noise_variance=noise_std**2)
-    require_memory(model)
     test, estimates = history.part(train_steps, train_steps + steps), []
     with common.progress("Evaluating", steps) as advance:
         for turn in evaluation(

@@ -27,6 +27,10 @@ class Observations(NamedTuple):
     variances: Floats
 
     @classmethod
+    def none(cls) -> Self:
+        return cls.merged([], [], [])
+
+    @classmethod
     def merged(cls, sites: ArrayLike, values: ArrayLike, variances: ArrayLike) -> Self:
         """Readings of one site see the same field value, so their weighted mean says it all."""
         where, readings, noise = np.broadcast_arrays(sites, values, variances)

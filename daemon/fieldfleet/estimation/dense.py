@@ -80,7 +80,7 @@ class DenseBelief:
         sites, values, variances = observations
         if not len(sites):
             return self
-        with_moving, with_fresh = self._with_components(sites, np.arange(len(self.moving)))
+        with_moving, with_fresh = self.with_components(sites, np.arange(len(self.moving)))
         among = with_moving[:, sites] + (0 if with_fresh is None else with_fresh[:, sites])
         floor = NOISE_FLOOR * np.maximum(self.model.prior_variance()[sites], among.diagonal())
         whiten = whitener(among + np.diag(np.maximum(variances, floor)))
@@ -101,7 +101,7 @@ class DenseBelief:
             fresh_gain=np.hstack([self.fresh_gain, fresh_gain]),
         )
 
-    def _with_components(self, rows: Ints, cols: Ints) -> tuple[Floats, Floats | None]:
+    def with_components(self, rows: Ints, cols: Ints) -> tuple[Floats, Floats | None]:
         """Covariance of u at `rows` with v, and with s, at `cols`."""
         with_moving = self.moving_covariance.take(rows[:, None] * len(self.moving) + cols)
         if self.model.stationary is None:
@@ -121,7 +121,7 @@ class DenseBelief:
         return np.maximum(variance, 0)
 
     def covariance(self, rows: Ints, cols: Ints) -> Floats:
-        with_moving, with_fresh = self._with_components(rows, cols)
+        with_moving, with_fresh = self.with_components(rows, cols)
         return with_moving if with_fresh is None else with_moving + with_fresh
 
     def save(self) -> dict[str, Floats]:

@@ -73,6 +73,23 @@ class AreaSettings(Section):
         return self
 
 
+class Spot(Section):
+    """A place, as x and y in the area's CRS or as lat and lon."""
+
+    x: float | None = None
+    y: float | None = None
+    lat: Annotated[float, Field(ge=-90, le=90)] | None = None
+    lon: Annotated[float, Field(ge=-180, le=360)] | None = None
+
+    def on(self, grid: Grid) -> tuple[float, float]:
+        if self.x is not None and self.y is not None:
+            return self.x, self.y
+        if self.lat is None or self.lon is None:
+            raise InputError("a place needs x and y, or lat and lon")
+        x, y = grid.projection.from_lonlat(self.lon, self.lat)
+        return float(x), float(y)
+
+
 class CovarianceSettings(Section):
     """A kernel, or a matrix with one row a pixel."""
 

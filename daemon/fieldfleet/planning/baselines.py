@@ -1,7 +1,5 @@
 """Simple placements, to show what the clever ones are worth."""
 
-from collections.abc import Callable
-
 import numpy as np
 from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
@@ -9,29 +7,17 @@ from scipy.spatial.distance import cdist
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.errors import InputError
 from fieldfleet.planning.problem import Problem, Search
-from fieldfleet.planning.rounding import in_order
-
-
-def _enough(problem: Problem, pattern: Callable[[int], Ints]) -> Ints:
-    """The pattern with all the sensors, or with the fewest that bisection finds sufficient."""
-    low, high = problem.most if problem.max_error is None else problem.fewest, problem.most
-    while low < high:
-        middle = (low + high) // 2
-        if problem.meets(problem.error(pattern(middle))):
-            high = middle
-        else:
-            low = middle + 1
-    return pattern(high)
+from fieldfleet.planning.rounding import enough, in_order
 
 
 def at_random(problem: Problem, search: Search) -> Ints:
     order = search.rng.permutation(problem.objective.size)
-    return _enough(problem, lambda count: in_order(problem, order, count))
+    return enough(problem, lambda count: in_order(problem, order, count))
 
 
 def highest_variance(problem: Problem, search: Search) -> Ints:
     order = np.argsort(-problem.objective.terms[0].among.diagonal(), kind="stable")
-    return _enough(problem, lambda count: in_order(problem, order, count))
+    return enough(problem, lambda count: in_order(problem, order, count))
 
 
 def on_lattice(problem: Problem, search: Search) -> Ints:
@@ -44,7 +30,7 @@ def on_lattice(problem: Problem, search: Search) -> Ints:
         rest = np.setdiff1d(np.arange(len(points)), first)
         return in_order(problem, np.concatenate([first, rest]), count)
 
-    return _enough(problem, pattern)
+    return enough(problem, pattern)
 
 
 def lattice(points: Floats, count: int) -> Ints:

@@ -8,7 +8,7 @@ from fieldfleet.arrays import Floats, Ints
 from fieldfleet.planning.problem import Problem, Search
 from fieldfleet.planning.relaxation import Patience, minimise_count, minimise_error
 from fieldfleet.planning.rounding import round_weights
-from fieldfleet.planning.swaps import grow, polish
+from fieldfleet.planning.swaps import grow, polish, swap
 
 EPSILON = 1e-8  # the paper's ε in z = 1 / (ε + w)
 
@@ -31,7 +31,11 @@ def working_set(problem: Problem, search: Search, sensors: int) -> Ints:
 
 def finish(problem: Problem, weights: Floats, search: Search, count: int | None) -> Ints:
     chosen = round_weights(problem, weights, search, count)
-    return polish(problem, chosen, search) if search.polish else chosen
+    if not search.polish:
+        return chosen
+    if problem.max_error is None:
+        return swap(problem, chosen, search)
+    return polish(problem, chosen, search)
 
 
 def disesp(problem: Problem, search: Search) -> Ints:
@@ -46,7 +50,8 @@ def disesp(problem: Problem, search: Search) -> Ints:
     quota = None
     if problem.snapshot is not None and problem.per_snapshot:
         quota = problem.snapshot[kept], problem.per_snapshot
-    cost, relaxed = np.ones(len(kept)), None
+    # Exactly equal costs on a symmetric field leave the reweighting balanced on a saddle.
+    cost, relaxed = search.rng.uniform(0.999, 1.001, len(kept)), None
     for _ in range(search.reweightings + 1 if problem.max_error < objective.total else 0):
         relaxed = minimise_count(
             objective, noise, problem.max_error, cost, relaxed, quota, patience

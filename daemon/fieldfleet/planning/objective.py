@@ -15,7 +15,7 @@ import numpy as np
 from scipy.linalg import lapack
 
 from fieldfleet.arrays import Floats, Ints
-from fieldfleet.estimation.candidates import Candidates
+from fieldfleet.estimation.candidates import Candidates, from_rows
 from fieldfleet.estimation.linalg import cholesky
 
 # G squares the covariance, so planning resolves half as many digits as the filter does.
@@ -36,6 +36,12 @@ class Objective:
     """A sum of terms over the same candidates."""
 
     terms: tuple[Candidates, ...]
+
+    @classmethod
+    def of_matrix(cls, covariance: Floats) -> "Objective":
+        """The trace of a covariance, with every row a candidate."""
+        equal = np.ones(len(covariance))
+        return cls((from_rows(covariance, covariance, covariance.diagonal(), equal),))
 
     @property
     def size(self) -> int:

@@ -2,17 +2,22 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
-from fieldfleet.estimation.belief import Belief
-from fieldfleet.estimation.candidates import describe
+from fieldfleet.estimation.belief import Belief, Observations
+from fieldfleet.estimation.candidates import Candidates, describe
+from fieldfleet.estimation.linalg import single_thread
+from fieldfleet.estimation.paper_terms import describe_g, describe_snapshots
 from fieldfleet.model.grid import least_in_each
+from fieldfleet.planning.bound import lower_bound
 from fieldfleet.planning.objective import Objective
 from fieldfleet.planning.planners import solve
-from fieldfleet.planning.problem import Problem, Search, never
+from fieldfleet.planning.problem import Plan, Problem, Search, never
 from fieldfleet.planning.settings import PlanningSettings
+from fieldfleet.planning.terrain import Terrain
 
 _CANDIDATES_PER_SENSOR = 4
 
@@ -39,7 +44,8 @@ def search_for(
         settings.rounding,
         settings.polish,
         settings.reweightings,
-        should_stop=should_stop,
+        settings.price,
+        should_stop,
     )
 
 
@@ -52,36 +58,80 @@ def with_threshold(problem: Problem, settings: PlanningSettings, noise: float) -
     return replace(problem, max_error=limit, min_sensors=settings.min_sensors)
 
 
-def shortlist(belief: Belief, count: int, rng: np.random.Generator) -> Ints:
-    """One site from each of `count` blocks; the most uncertain, give or take a little chance."""
-    grid = belief.model.grid
-    score = -belief.variance() * rng.uniform(0.8, 1, grid.sites)
-    return least_in_each(grid.blocks(count), score)
+def shortlist(belief: Belief, terrain: Terrain, count: int, rng: np.random.Generator) -> Ints:
+    """One allowed site from each of `count` blocks: where doubt costs most, give or take."""
+    allowed = np.flatnonzero(terrain.allowed)
+    cost = (belief.variance() * (terrain.importance + 1e-3 * terrain.importance.max()))[allowed]
+    blocks = belief.model.grid.blocks(count, allowed)
+    return allowed[least_in_each(blocks, -cost * rng.uniform(0.8, 1, len(allowed)))]
 
 
-def place(
-    belief: Belief, noise_variances: Floats, settings: PlanningSettings, search: Search
-) -> tuple[Ints, Certificate]:
-    """Sites for the sensors, the best sensor's first."""
-    grid = belief.model.grid
-    count = max(settings.shortlist, _CANDIDATES_PER_SENSOR * len(noise_variances))
-    sites = shortlist(belief, count, search.rng)
-    if settings.planner == "lattice":
-        sites = grid.lattice(count)[0]
-    objective = Objective((describe(belief, sites, np.ones(grid.sites)),))
-    row, col = (index[sites] for index in grid.site_rows_cols)
-    points = np.column_stack([col, row]) * grid.spacing
-    best_noise = min(noise_variances, default=belief.model.noise_variance)
-    problem = with_threshold(
-        Problem(objective, noise_variances, points=points), settings, best_noise
-    )
-    plan = solve(problem, settings.planner, search)
-    return sites[plan.chosen], Certificate(
-        sensors=len(plan.chosen),
-        predicted_mse=plan.error,
-        lower_bound=plan.lower_bound,
-        shortlist=len(sites) < grid.sites,
-        max_mse=problem.max_error,
-        met=plan.met,
-        cut_short=plan.cut_short,
-    )
+@dataclass(frozen=True, eq=False)
+class Placer:
+    """Poses the question for the step that `belief` predicts, with `expected` readings counted."""
+
+    belief: Belief
+    terrain: Terrain
+    settings: PlanningSettings
+    search: Search
+    expected: Observations
+
+    @cached_property
+    def informed(self) -> Belief:
+        """Used for planning and then dropped, so a reading that never comes lowers no variance."""
+        return self.belief.update(self.expected)
+
+    def candidates(self, sensors: int) -> Ints:
+        count = max(self.settings.shortlist, _CANDIDATES_PER_SENSOR * sensors)
+        if self.settings.planner == "lattice":
+            return self.belief.model.grid.lattice(count, np.flatnonzero(self.terrain.allowed))[0]
+        return shortlist(self.informed, self.terrain, count, self.search.rng)
+
+    def problem(self, sites: Ints, noise: Floats, snapshots: int = 1, quota: int = 0) -> Problem:
+        model, importance = self.belief.model, self.terrain.importance
+        if snapshots > 1:
+            terms: tuple[Candidates, ...] = (
+                describe_snapshots(self.informed, sites, importance, snapshots),
+            )
+        elif self.settings.objective == "g":
+            terms = describe_g(self.informed, sites, importance, self.expected)
+        else:
+            terms = (describe(self.informed, sites, importance),)
+        row, col = (np.tile(index[sites], snapshots) for index in model.grid.site_rows_cols)
+        problem = Problem(
+            Objective(terms),
+            noise,
+            snapshot=np.repeat(np.arange(snapshots), len(sites)),
+            per_snapshot=quota,
+            points=np.column_stack([col, row]) * model.grid.spacing,
+        )
+        return with_threshold(problem, self.settings, min(noise, default=model.noise_variance))
+
+    def place(self, noise: Floats) -> tuple[Ints, Certificate]:
+        """Sites for sensors with these noise variances, the best sensor's first."""
+        sites = self.candidates(len(noise))
+        problem = self.problem(sites, noise)
+        plan = solve(problem, self.settings.planner, self.search)
+        return sites[plan.chosen], self._certificate(problem, plan)
+
+    def certify(self, chosen: Ints, noise: Floats) -> Certificate:
+        """For sites that were chosen in another way, each read with the noise given for it."""
+        sites = np.union1d(self.candidates(len(noise)), chosen)
+        problem = self.problem(sites, noise)
+        with single_thread():
+            floored = np.maximum(noise, problem.objective.noise_floor)
+            error = problem.objective.error(np.searchsorted(sites, chosen), floored)
+            bound = lower_bound(problem, len(chosen), self.search)
+        plan = Plan(chosen, error, bound, problem.meets(error), self.search.cut_short)
+        return self._certificate(problem, plan)
+
+    def _certificate(self, problem: Problem, plan: Plan) -> Certificate:
+        return Certificate(
+            sensors=len(plan.chosen),
+            predicted_mse=plan.error,
+            lower_bound=plan.lower_bound,
+            shortlist=problem.objective.size < int(self.terrain.allowed.sum()),
+            max_mse=problem.max_error,
+            met=plan.met,
+            cut_short=plan.cut_short,
+        )

@@ -10,8 +10,10 @@ from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.planning.baselines import at_random, highest_variance, on_lattice
 from fieldfleet.planning.bound import lower_bound
 from fieldfleet.planning.disesp import disesp
+from fieldfleet.planning.penalised import penalised
 from fieldfleet.planning.problem import Plan, Problem, Search
 from fieldfleet.planning.rounding import in_order
+from fieldfleet.planning.saddle import algorithm_1
 from fieldfleet.planning.swaps import NOBODY, polish, swap
 from fieldfleet.section import suggest
 
@@ -42,6 +44,8 @@ def best_of_both(problem: Problem, search: Search) -> Ints:
 PLANNERS: dict[str, Callable[[Problem, Search], Ints]] = {
     "default": best_of_both,
     "disesp": disesp,
+    "saddle_point": algorithm_1,
+    "penalised": penalised,
     "greedy": greedy,
     "random": at_random,
     "lattice": on_lattice,
@@ -51,8 +55,12 @@ PLANNERS: dict[str, Callable[[Problem, Search], Ints]] = {
 }
 
 
+_ALIASES = {"roy2016": "disesp", "roy2018": "penalised", "highest_variance": "variance"}
+
+
 def planner_name(given: str, known: list[str] | None = None) -> str:
     name, known = given.strip().lower().replace("-", "_"), known or list(PLANNERS)
+    name = _ALIASES.get(name, name)
     if name not in known:
         raise InputError(f"unknown planner '{given}'; {suggest(name, known)}")
     return name

@@ -12,6 +12,8 @@ from fieldfleet.planning.objective import Objective
 
 Rounding = Literal["randomised", "threshold"]
 
+ONE_OFF_EFFORT = 10.0  # a single placement can take longer than a step of the loop
+
 
 def never() -> bool:
     return False

@@ -9,16 +9,20 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, Field, PrivateAttr, ValidationError
 
+from fieldfleet.engine.engine import Engine
 from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.errors import InputError
 from fieldfleet.files.netcdf_in import read_grid_file
 from fieldfleet.files.npy import read_array
 from fieldfleet.files.polygons import read_polygon
+from fieldfleet.files.terrain import build_terrain
 from fieldfleet.files.text import read_text
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import Projection
 from fieldfleet.model.settings import AreaSettings, FieldSettings
+from fieldfleet.planning.terrain import Terrain
+from fieldfleet.service.memory import require_memory
 from fieldfleet.service.settings import HttpSettings, MqttSettings, StorageSettings
 from fieldfleet.wire.settings import LimitSettings
 
@@ -88,6 +92,17 @@ class Config(EngineSettings):
             if self.field is None:
                 raise InputError("is missing; add mean, std, range, memory and noise_std")
             return self.field.build(grid, step or self.clock.step, read_array)
+
+    def build_terrain(self, grid: Grid) -> Terrain:
+        with self.blamed("planning"):
+            return build_terrain(grid, self.planning)
+
+    def build_engine(self, model: FieldModel, first_step: int = 0) -> Engine:
+        with self.blamed("area"):
+            require_memory(model)
+        terrain = self.build_terrain(model.grid)
+        with self.blamed("coverage"):
+            return Engine(model, self, first_step, terrain)
 
 
 def checked(kind: type[Settings], document: Any, path: Path, *within: str) -> Settings:

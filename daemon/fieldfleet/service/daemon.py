@@ -10,7 +10,6 @@ from contextlib import AbstractContextManager, AsyncExitStack, suppress
 
 from aiohttp import web
 
-from fieldfleet.engine.engine import Engine
 from fieldfleet.engine.events import step_of
 from fieldfleet.errors import InputError
 from fieldfleet.files.text import naming
@@ -23,7 +22,6 @@ from fieldfleet.service.journal import Journal
 from fieldfleet.service.ledger import Ledger
 from fieldfleet.service.link import Link
 from fieldfleet.service.logs import log
-from fieldfleet.service.memory import require_memory
 from fieldfleet.service.metrics import Metrics
 from fieldfleet.service.publisher import Publisher
 from fieldfleet.wire.encode import dumps, summary_document
@@ -34,8 +32,6 @@ from fieldfleet.wire.topics import Topics
 class Daemon:
     def __init__(self, config: Config) -> None:
         self.config, self.model = config, config.build_model()
-        with config.blamed("area"):
-            require_memory(self.model)
         self.listening = threading.Event()
         self.url = ""
         self._topics = Topics(config.mqtt.prefix)
@@ -78,7 +74,7 @@ class Daemon:
         step = config.clock.step
         self._clock: Clock = LockstepClock(step, closed) if lockstep else WallClock(step)
         self._ledger = Ledger(journal, grid, config, closed)
-        self._engine = Engine(self.model, config, closed + 1)
+        self._engine = config.build_engine(self.model, closed + 1)
         self._intake = Intake(
             self._ledger, grid, self._clock, self._metrics, self._acknowledge, self._stored
         )

@@ -1,0 +1,50 @@
+"""The terrain, from the files and shapes that the config names."""
+
+from pathlib import Path
+
+import numpy as np
+
+from fieldfleet.arrays import Bools
+from fieldfleet.errors import InputError
+from fieldfleet.files.npy import read_array
+from fieldfleet.files.polygons import read_polygon
+from fieldfleet.model.grid import OUTSIDE, Grid
+from fieldfleet.model.settings import load_numbers, per_site
+from fieldfleet.planning.settings import PlanningSettings, Zone
+from fieldfleet.planning.terrain import Terrain
+
+
+def build_terrain(grid: Grid, settings: PlanningSettings) -> Terrain:
+    importance = per_site(load_numbers(settings.importance, read_array), grid, "importance").copy()
+    for number, zone in enumerate(settings.zones):
+        inside = _zone_sites(grid, zone)
+        if not inside.any():
+            raise InputError(f"zone {number} covers no pixel of the area; check its position")
+        importance[inside] = zone.importance
+    if importance.min() < 0 or not importance.any():
+        raise InputError("importance must not be negative, nor zero everywhere")
+    allowed = ~_forbidden(grid, settings.forbidden)
+    if not allowed.any():
+        raise InputError("forbidden covers the whole area")
+    return Terrain(importance, allowed)
+
+
+def _sites_in(grid: Grid, path: Path) -> Bools:
+    polygon = read_polygon(path, grid.projection, grid.centre[0])
+    return np.asarray(grid.covered_by(polygon)[grid.pixel_of_site])
+
+
+def _zone_sites(grid: Grid, zone: Zone) -> Bools:
+    if zone.polygon is not None:
+        return _sites_in(grid, zone.polygon)
+    centre = zone.on(grid)
+    distance = np.linalg.norm(grid.site_points - grid.projection.points(*centre), axis=1)
+    return np.asarray((distance <= zone.radius) | (np.arange(grid.sites) == grid.site_at(*centre)))
+
+
+def _forbidden(grid: Grid, given: Path | tuple[int, ...]) -> Bools:
+    if isinstance(given, Path):
+        return _sites_in(grid, given)
+    if any(not OUTSIDE < pixel < grid.size for pixel in given):
+        raise InputError(f"forbidden pixels must be from 0 to {grid.size - 1}")
+    return np.isin(grid.pixel_of_site, given)
