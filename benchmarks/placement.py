@@ -8,6 +8,7 @@ from scipy.spatial.distance import cdist
 
 from benchmarks.peers import pysensors_choices, snapshots_with
 from benchmarks.table import Row, timed
+from fieldfleet import place
 from fieldfleet.planning.objective import Objective
 from fieldfleet.planning.planners import solve
 from fieldfleet.planning.problem import Problem, Search
@@ -49,10 +50,10 @@ def against_pysensors(length, power, sensors, noise):
     points = np.argwhere(np.ones((10, 10)))
     covariance = np.exp(-((cdist(points, points) / length) ** power))
     problem = Problem(Objective.of_matrix(covariance), np.full(sensors, noise))
-    ranks = sorted({2, sensors // 2, sensors, sensors + 2, 2 * sensors, 3 * sensors, 99})
+    ranks = sorted({2, sensors // 2, sensors, sensors + 2, 2 * sensors, min(3 * sensors, 99), 99})
     theirs = pysensors_choices(snapshots_with(covariance), sensors, noise**0.5, ranks)
     best = min(problem.error(np.array(each.get_selected_sensors())) for _, each in theirs)
-    return solve(problem, certify=False).error / best
+    return place(covariance, noise, sensors=sensors).error / best
 
 
 def few_enough(plans):

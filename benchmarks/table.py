@@ -5,6 +5,8 @@ import time
 from pathlib import Path
 from typing import NamedTuple
 
+from fieldfleet.service.config import Config
+
 
 class Row(NamedTuple):
     case: str
@@ -27,3 +29,7 @@ def data(name):
     if not os.environ.get("FIELDFLEET_DATA"):
         raise SystemExit("set FIELDFLEET_DATA to the directory of real fields")
     return Path(os.environ["FIELDFLEET_DATA"], name)
+
+
+def config_from(**tables):
+    return Config.from_document(tables, Path("benchmark"))

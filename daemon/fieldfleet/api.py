@@ -8,7 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fieldfleet.arrays import Floats
-from fieldfleet.coverage.monitor import Coverage, CoverageMonitor
+from fieldfleet.coverage.analysis import Analysis, Coverage
 from fieldfleet.coverage.settings import CoverageSettings
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.events import Readings
@@ -22,7 +22,7 @@ from fieldfleet.model.kernels import Kernel
 from fieldfleet.planning.objective import Objective
 from fieldfleet.planning.planners import solve
 from fieldfleet.planning.problem import ONE_OFF_EFFORT, Plan, Problem, Search
-from fieldfleet.service.config import Config
+from fieldfleet.service.config import Config, checked
 from fieldfleet.service.memory import require_memory
 
 __all__ = ["Filter", "InputError", "Kernel", "check_coverage", "krige", "make_model", "place"]
@@ -120,8 +120,10 @@ def place(
     )
 
 
-def check_coverage(model: FieldModel, x: ArrayLike, y: ArrayLike, delta: float) -> Coverage:
+def check_coverage(
+    model: FieldModel, x: ArrayLike, y: ArrayLike, delta: float, *, basis: str | None = None
+) -> Coverage:
     """Whether every square of side `delta` metres in the model's area holds a position."""
     east, north = np.asarray(x, float), np.asarray(y, float)
-    monitor = CoverageMonitor(model, CoverageSettings(delta=delta))
-    return monitor.check(0.0, np.zeros(len(east)), east, north)
+    settings = checked(CoverageSettings, {"delta": delta, "basis": basis}, Path("check_coverage"))
+    return Analysis(model.grid, settings, delta).of_all(np.zeros(len(east)), east, north)

@@ -16,7 +16,8 @@ class Turn(NamedTuple):
 
 
 def orders_in(outcome: Outcome) -> Orders:
-    return Orders({target.node: target for target in outcome.targets})
+    wanted = outcome.coverage.coverage.partition.cells, set(outcome.coverage.wanted.tolist())
+    return Orders({target.node: target for target in outcome.targets}, outcome.awake, wanted)
 
 
 def turns(world: World, engine: Engine, steps: int) -> Iterator[Turn]:

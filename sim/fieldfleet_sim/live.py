@@ -1,6 +1,7 @@
 """The closed loop through a broker, against a daemon in another thread or process."""
 
 import time
+from collections import Counter
 from collections.abc import Iterator
 from functools import partial
 from itertools import count
@@ -68,15 +69,18 @@ class LiveRun:
     def _exchange(self, step: int, traffic: Traffic) -> None:
         radio = self._radio
         mapped = self._world.model.grid.size <= self._config.mqtt.map_pixels
-        ours = {node.name for node in self._world.robots}
+        ours = Counter(node.kind for node in self._world.nodes)
         radio.forget_orders()
         radio.tick(step, radio.send(traffic))
 
         def answered() -> bool:
-            if not radio.has("step", step) or (mapped and not radio.has("map", step)):
+            if not all(radio.has(topic, step) for topic in ["step", "wanted"] + ["map"] * mapped):
                 return False
-            fresh = {name for name, each in radio.orders().targets.items() if each.step > step}
-            return len(fresh) >= min(radio.heard["step"]["targets"], len(ours))
+            targets, duties = radio.orders_after(step)
+            sent = radio.heard["step"]
+            return targets >= min(sent["targets"], ours["robot"]) and duties >= min(
+                sent["duties"], ours["fixed"]
+            )
 
         def gone() -> bool:
             return not radio.heard["status"].get("online")

@@ -9,6 +9,8 @@ from contextlib import suppress
 from paho.mqtt.client import MQTTMessage
 
 from fieldfleet.engine.events import Reading, Status, Target
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.projection import Projection
 from fieldfleet.service.link import Link
 from fieldfleet.service.settings import MqttSettings
 from fieldfleet.wire.encode import Document, dumps
@@ -19,7 +21,7 @@ from fieldfleet_sim.world import Orders, Traffic
 # A shared connection can have no will for its nodes.
 MAX_CONNECTIONS = 64
 
-_FROM_DAEMON = ("status", "step", "map")
+_FROM_DAEMON = ("status", "step", "map", "wanted")
 _OFFLINE = dumps({"online": False})
 
 
@@ -33,6 +35,7 @@ class Radio:
         self._topics, self._news = Topics(settings.prefix), threading.Condition()
         self.heard: dict[str, Document] = {}  # the daemon's latest message on each of its topics
         self._targets: dict[str, Target] = {}
+        self._duties: dict[str, Document] = {}
         run = secrets.token_hex(4)
         listened = [self._topics.of(name) for name in _FROM_DAEMON]
         self._base = Link(settings, f"sim-{run}", listened, self._deliver)
@@ -43,7 +46,7 @@ class Radio:
             will = (
                 (self._topics.node(sharing[0], "status"), _OFFLINE) if len(sharing) == 1 else None
             )
-            wanted = [self._topics.node(node, "target") for node in sharing]
+            wanted = [self._topics.node(n, leaf) for n in sharing for leaf in ("target", "duty")]
             link = Link(settings, f"sim-{run}-{index}", wanted, self._deliver, will=will)
             self._links.append(link)
             self._link_of.update(dict.fromkeys(sharing, link))
@@ -77,6 +80,8 @@ class Radio:
                 document = json.loads(message.payload)
                 if node is None:
                     self.heard[leaf] = dict(document)
+                elif leaf == "duty":
+                    self._duties[node] = {key: document[key] for key in ("step", "awake")}
                 else:
                     self._targets[node] = _target(node, document)
             except (ValueError, KeyError, TypeError):
@@ -92,7 +97,14 @@ class Radio:
 
     def orders(self) -> Orders:
         with self._news:
-            return Orders(dict(self._targets))
+            awake = {node: duty["awake"] for node, duty in self._duties.items()}
+            wanted = _wanted(self.heard["wanted"]) if "wanted" in self.heard else None
+            return Orders(dict(self._targets), awake, wanted)
+
+    def orders_after(self, step: int) -> tuple[int, int]:
+        """How many targets and duties have come for later steps."""
+        targets = sum(each.step > step for each in self._targets.values())
+        return targets, sum(each["step"] > step for each in self._duties.values())
 
     def forget_orders(self) -> None:
         with self._news:
@@ -115,3 +127,10 @@ class Radio:
 
 def _target(node: str, document: Document) -> Target:
     return Target(node, *(document[key] for key in ("step", "pixel", "x", "y", "expires", "hold")))
+
+
+def _wanted(document: Document) -> tuple[Grid, set[int]]:
+    (west, south, east, north), rows, cols = (document[key] for key in ("bounds", "rows", "cols"))
+    size = (east - west) / cols, (north - south) / rows
+    cells = Grid(west, north, *size, rows, cols, Projection(document["crs"]))
+    return cells, {first + k for first, count in document["runs"] for k in range(count)}

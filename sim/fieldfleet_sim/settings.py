@@ -16,5 +16,6 @@ class SimSettings(Section):
     buoys: Count = 2
     fixed: Count = 2
     speed: Speed | None = None
+    obey_wanted: bool = True
     noise_std: NonNegative | None = None
     seed: Annotated[int, Field(ge=0)] = 0

@@ -7,7 +7,7 @@ import numpy as np
 from fieldfleet.arrays import Floats
 from fieldfleet.engine.events import Reading, Status, Target
 from fieldfleet.model.field import FieldModel
-from fieldfleet.model.grid import OUTSIDE
+from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet_sim.nodes import Buoy, Bus, Node, Robot, random_place
 from fieldfleet_sim.plume import plume
 from fieldfleet_sim.settings import SimSettings
@@ -19,6 +19,14 @@ class Orders:
     """What the daemon has asked of the fleet."""
 
     targets: dict[str, Target] = field(default_factory=dict)
+    awake: dict[str, bool] = field(default_factory=dict)
+    wanted: tuple[Grid, set[int]] | None = None  # the coverage cells, and those to sample
+
+    def excuse(self, node: Node, x: float, y: float, obey_wanted: bool) -> bool:
+        """Whether the node may leave this reading out."""
+        if node.kind == "incidental" and obey_wanted and self.wanted is not None:
+            return int(self.wanted[0].pixel_at(x, y)) not in self.wanted[1]
+        return not self.awake.get(node.name, True)
 
 
 @dataclass
@@ -75,7 +83,8 @@ class World:
                 if site != OUTSIDE and np.isfinite(self.frame[site]):
                     value = float(self.frame[site] + self._noise_std * node.rng.standard_normal())
                     label = f"{step}.{index}"
-                    traffic.readings.append(Reading(node.name, time, x, y, value, None, label))
+                    if not orders.excuse(node, x, y, self.settings.obey_wanted):
+                        traffic.readings.append(Reading(node.name, time, x, y, value, None, label))
         return traffic
 
     def _own_truth(self, first_step: int) -> Truth:

@@ -67,6 +67,6 @@ def test_only_recent_readings_of_incidental_nodes_count_as_coverage():
     engine = engine_of(coverage={"delta": 500, "window": "5s"})
     three = [("bus", 0.5, x, y, 20.0) for x, y in [(100, 900), (900, 900), (100, 100)]]
     first = engine.step(0, readings(*three, ("r0", 0.5, 900, 100, 20.0)), robots((0, 0)))
-    assert first.coverage.holes.tolist() == [3]
-    assert engine.step(1, readings(("bus", 1.5, 900, 100, 20.0))).coverage.dense
-    assert engine.step(5, NOTHING).coverage.holes.tolist() == [0, 1, 2]
+    assert first.coverage.coverage.holes.tolist() == [3]
+    assert engine.step(1, readings(("bus", 1.5, 900, 100, 20.0))).coverage.coverage.dense
+    assert engine.step(5, NOTHING).coverage.coverage.holes.tolist() == [0, 1, 2]

@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from fieldfleet.cli import check, demo, evaluate, papers, place, run, sim
+from fieldfleet.cli import check, coverage, demo, evaluate, papers, place, run, sim
 from fieldfleet.errors import InputError
 
 app = typer.Typer(
@@ -21,6 +21,7 @@ for command in (
     check.check,
     evaluate.evaluate,
     place.place,
+    coverage.coverage,
     papers.papers,
 ):
     app.command()(command)

@@ -5,7 +5,6 @@ from fieldfleet.cli.common import AsJson, ConfigFile, load_config, report
 
 def check(config_file: ConfigFile, as_json: AsJson = False) -> None:
     """Validate a config, and say how large its grid is and how much memory it needs."""
-    from fieldfleet.coverage.monitor import CoverageMonitor
     from fieldfleet.estimation.sizing import spell_bytes
     from fieldfleet.estimation.stability import growth
     from fieldfleet.service.config import checked
@@ -18,9 +17,7 @@ def check(config_file: ConfigFile, as_json: AsJson = False) -> None:
     grid = model.grid
     with config.blamed("area"):
         sizing = require_memory(model)
-    config.build_terrain(grid)
-    with config.blamed("coverage"):
-        CoverageMonitor(model, config.coverage)
+    config.build_engine(model)
     warnings = []
     if (factor := growth(model)) > 1:
         warnings.append(f"the propagator grows the field {factor:.2f} times a step; lower nu")

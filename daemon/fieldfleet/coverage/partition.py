@@ -51,6 +51,12 @@ class Partition:
     def cell_at(self, x: ArrayLike, y: ArrayLike) -> Ints:
         return np.where(self.area.site_at(x, y) == OUTSIDE, OUTSIDE, self.cells.pixel_at(x, y))
 
+    def empty(self, x: ArrayLike, y: ArrayLike) -> Ints:
+        """The cells that hold none of the positions."""
+        missing = np.append(self.wanted, False)  # the extra entry takes OUTSIDE
+        missing[self.cell_at(x, y)] = False
+        return np.flatnonzero(missing)
+
     def boxes(self, cells: Ints) -> Floats:
         """(n, 4) west, south, east and north, within the area's bounds."""
         grid, (_, south, east, _) = self.cells, self.area.bounds

@@ -3,15 +3,18 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from fieldfleet.coverage.monitor import Coverage, CoverageMonitor
+from fieldfleet.arrays import Ints
+from fieldfleet.coverage.monitor import CoverageMonitor, LiveCoverage
 from fieldfleet.engine.dispatch import Dispatcher
+from fieldfleet.engine.duty import DutyRota, watch_sites
 from fieldfleet.engine.estimator import Estimate, Estimator
 from fieldfleet.engine.events import Readings, Status, Target
 from fieldfleet.engine.roster import Node, Roster
-from fieldfleet.engine.settings import EngineSettings
+from fieldfleet.engine.settings import EngineSettings, WatchPoint
 from fieldfleet.engine.tracker import Tracker
 from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.linalg import single_thread
@@ -19,14 +22,19 @@ from fieldfleet.estimation.sizing import Sizing
 from fieldfleet.model.field import FieldModel
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.problem import never
+from fieldfleet.planning.swaps import NOBODY
 from fieldfleet.planning.terrain import Terrain
 
 # Spent on past beliefs. With fewer of them a late reading reruns more steps, to the same result.
 ANCHOR_BYTES = 256_000_000
-_RELIABLE_STEPS = 2  # a fixed node heard this recently is counted on for the next step
 _THREADS_PAY_FROM = 1500  # sites
 
 Phase = Callable[[str], AbstractContextManager[object]]
+
+
+class Watched(NamedTuple):
+    point: WatchPoint
+    site: int
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +42,9 @@ class Outcome:
     estimate: Estimate
     readings: int
     nodes: list[Node]
-    coverage: Coverage
+    coverage: LiveCoverage
+    watched: list[Watched]
+    awake: dict[str, bool]  # what each fixed node should be in the next step
     targets: list[Target]
     certificate: Certificate | None
 
@@ -60,8 +70,12 @@ class Engine:
         anchors = ANCHOR_BYTES // Sizing.of(model).belief_bytes
         self.tracker = Tracker(Estimator(DenseBelief.prior(model, start)), late, anchors)
         self.roster = Roster(max(settings.fleet.forget_after, 3 * model.step_seconds))
-        self.dispatcher = Dispatcher(settings.planning, terrain or Terrain.plain(model.grid))
-        self._coverage = CoverageMonitor(model, settings.coverage)
+        terrain = terrain or Terrain.plain(model.grid)
+        self.dispatcher = Dispatcher(settings.planning, terrain)
+        self._coverage = CoverageMonitor(model, settings.coverage, terrain.snapshots)
+        self._rota = DutyRota(model.grid, settings)
+        sites = watch_sites(settings.watch, model.grid).tolist()
+        self._watched = list(map(Watched, settings.watch, sites))
 
     def step(
         self,
@@ -80,16 +94,44 @@ class Engine:
             with phase("predict"):
                 ahead = self.tracker.next().belief
             with phase("coverage"):
-                nodes = self.roster.nodes
-                passing = readings.where(
-                    np.array([nodes[name].kind == "incidental" for name in readings.node], bool)
-                )
-                coverage = self._coverage.check(now, passing.time, passing.x, passing.y)
+                self._record_coverage(readings)
+                coverage = self._coverage.check(now)
             with phase("plan"):
-                robots = self.roster.present("robot")
-                lately = now - _RELIABLE_STEPS * self.model.step_seconds
-                fixed = [node for node in self.roster.present("fixed") if node.heard >= lately]
-                targets, certificate = self.dispatcher.dispatch(ahead, robots, fixed, should_stop)
+                awake, fixed = self._rota.plan(ahead, self.roster.present("fixed"))
+                robots, errands = self.roster.present("robot"), self._errands(coverage)
+                targets, certificate = self.dispatcher.dispatch(
+                    ahead, robots, fixed, errands, should_stop
+                )
         self.roster.forget(now)
-        everyone = list(self.roster.nodes.values())
-        return Outcome(estimate, len(readings.time), everyone, coverage, targets, certificate)
+        return Outcome(
+            estimate=estimate,
+            readings=len(readings.time),
+            nodes=list(self.roster.nodes.values()),
+            coverage=coverage,
+            watched=self._watched,
+            awake=awake,
+            targets=targets,
+            certificate=certificate,
+        )
+
+    def _record_coverage(self, readings: Readings) -> None:
+        kinds = ("incidental", "robot") if self.settings.coverage.fill_robots else ("incidental",)
+        nodes = self.roster.nodes
+        counted = readings.where(np.array([nodes[n].kind in kinds for n in readings.node], bool))
+        self._coverage.record(counted.time, counted.x, counted.y, counted.value)
+
+    def _errands(self, live: LiveCoverage) -> Ints:
+        """In each overdue hole, the allowed site nearest its middle."""
+        wanted, grid = self.settings.coverage.fill_robots, self.model.grid
+        if not (wanted and len(live.overdue)):
+            return NOBODY
+        partition, sites = live.coverage.partition, np.flatnonzero(self.dispatcher.terrain.allowed)
+        cells = partition.cell_at(*grid.centres(grid.pixel_of_site[sites]))
+        errands = []
+        for hole in live.overdue[np.isin(live.overdue, cells)][:wanted]:
+            inside = sites[cells == hole]
+            middle = grid.projection.points(*partition.centres(np.array([hole])))
+            errands.append(
+                inside[np.linalg.norm(grid.site_points[inside] - middle, axis=1).argmin()]
+            )
+        return np.array(errands, np.int64)

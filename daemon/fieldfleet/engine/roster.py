@@ -1,11 +1,14 @@
 """Who is in the fleet, and where."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
+from fieldfleet.arrays import Floats, Ints
 from fieldfleet.engine.events import Kind, Readings, Status
+from fieldfleet.model.field import FieldModel
+from fieldfleet.model.grid import Grid
 
 
 @dataclass(frozen=True)
@@ -22,6 +25,20 @@ class Node:
     located: float = -np.inf  # when it was at x, y
     read: float = -np.inf  # when it last took a reading
     left: float = -np.inf  # when it last went offline
+
+
+def positions_of(nodes: Sequence[Node]) -> tuple[Floats, Floats]:
+    x, y = np.array([(node.x, node.y) for node in nodes], float).reshape(-1, 2).T
+    return x, y
+
+
+def sites_of(nodes: Sequence[Node], grid: Grid) -> Ints:
+    return grid.site_at(*positions_of(nodes))
+
+
+def noise_of(nodes: Sequence[Node], model: FieldModel) -> Floats:
+    noise = np.array([node.noise_variance for node in nodes], float)
+    return np.where(np.isnan(noise), model.noise_variance, noise)
 
 
 class Roster:

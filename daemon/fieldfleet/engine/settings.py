@@ -3,11 +3,12 @@
 import math
 from typing import Annotated, Literal
 
-from pydantic import Field
+from pydantic import Field, field_validator
 
 from fieldfleet.coverage.settings import CoverageSettings
+from fieldfleet.model.settings import Spot
 from fieldfleet.planning.settings import PlanningSettings
-from fieldfleet.section import Duration, DurationOrZero, Section
+from fieldfleet.section import Duration, DurationOrZero, Positive, Section, Share
 
 _DEFAULT_LATE_STEPS = 30
 
@@ -26,6 +27,17 @@ class ClockSettings(Section):
 
 class FleetSettings(Section):
     forget_after: Duration = 3600.0
+    low_battery: Share = 0.2
+
+
+class WatchPoint(Spot):
+    name: Annotated[str, Field(pattern=r"^[^/+#\p{C}]{1,128}$")]
+    max_std: Positive | None = None
+
+
+class SleepSettings(Section):
+    method: Literal["filter", "kriging"] = "filter"
+    patience: Duration | None = None
 
 
 class EngineSettings(Section):
@@ -33,3 +45,12 @@ class EngineSettings(Section):
     planning: PlanningSettings = PlanningSettings()
     coverage: CoverageSettings = CoverageSettings()
     fleet: FleetSettings = FleetSettings()
+    watch: tuple[WatchPoint, ...] = ()
+    sleep: SleepSettings = SleepSettings()
+
+    @field_validator("watch")
+    @classmethod
+    def _distinct_names(cls, points: tuple[WatchPoint, ...]) -> tuple[WatchPoint, ...]:
+        if len({point.name for point in points}) < len(points):
+            raise ValueError("two watch points have the same name; rename one")
+        return points

@@ -4,8 +4,9 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldfleet.arrays import Bools
+from fieldfleet.arrays import Bools, Floats
 from fieldfleet.errors import InputError
+from fieldfleet.files.netcdf_in import read_grid_file
 from fieldfleet.files.npy import read_array
 from fieldfleet.files.polygons import read_polygon
 from fieldfleet.model.grid import OUTSIDE, Grid
@@ -27,6 +28,19 @@ def build_terrain(grid: Grid, settings: PlanningSettings) -> Terrain:
     if not allowed.any():
         raise InputError("forbidden covers the whole area")
     return Terrain(importance, allowed)
+
+
+def read_snapshots(path: Path | None, grid: Grid) -> Floats | None:
+    """(count, sites) frames of a NetCDF file, at the grid's sites."""
+    if path is None:
+        return None
+    history = read_grid_file(path).history
+    sites = history.grid.site_at(
+        *history.grid.projection.convert(grid.projection, *grid.centres(grid.pixel_of_site))
+    )
+    if (sites == OUTSIDE).any():
+        raise InputError(f"{path}: the snapshots do not cover the area; shrink the area")
+    return history.frames[:, sites]
 
 
 def _sites_in(grid: Grid, path: Path) -> Bools:

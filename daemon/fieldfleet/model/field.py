@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fieldfleet.arrays import Floats
+from fieldfleet.arrays import Floats, Ints
 from fieldfleet.model.covariance import Covariance, KernelCovariance
 from fieldfleet.model.dynamics import Drift, Dynamics
 from fieldfleet.model.grid import Grid
@@ -45,6 +45,11 @@ class FieldModel:
             if isinstance(covariance, KernelCovariance) and covariance.kernel.family != "white":
                 return covariance.kernel.range
         return max(self.grid.extent) / 5
+
+    def prior_block(self, rows: Ints, cols: Ints) -> Floats:
+        """The covariance of u before any reading."""
+        fresh = 0.0 if self.stationary is None else self.stationary.block(rows, cols)
+        return self.prior.block(rows, cols) + fresh
 
     def prior_variance(self) -> Floats:
         """(sites,) variance of u before any reading."""

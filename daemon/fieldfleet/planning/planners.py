@@ -14,12 +14,13 @@ from fieldfleet.planning.penalised import penalised
 from fieldfleet.planning.problem import Plan, Problem, Search
 from fieldfleet.planning.rounding import in_order
 from fieldfleet.planning.saddle import algorithm_1
-from fieldfleet.planning.swaps import NOBODY, polish, swap
+from fieldfleet.planning.swaps import NOBODY, polish, swap, wander
 from fieldfleet.section import suggest
 
 # Restarts times candidates, at an effort of one. Small problems are the ones with deep traps.
-_RESTART_WORK = 500
+_RESTART_WORK = 400
 _MOST_RESTARTS = 48
+_WANDER_WORK = 6e5  # moves times candidates squared
 
 
 def greedy(problem: Problem, search: Search) -> Ints:
@@ -27,7 +28,7 @@ def greedy(problem: Problem, search: Search) -> Ints:
 
 
 def best_of_both(problem: Problem, search: Search) -> Ints:
-    """Greedy with swaps gives a plan at once; DISESP and random restarts try to beat it."""
+    """Greedy with swaps gives a plan at once; DISESP, restarts and tabu search try to beat it."""
     best = greedy(problem, search)
     if not len(best) or search.out_of_time():
         return best
@@ -38,7 +39,8 @@ def best_of_both(problem: Problem, search: Search) -> Ints:
             break
         start = in_order(problem, search.rng.permutation(size), len(best))
         best = min(best, polish(problem, swap(problem, start, search), search), key=problem.rank)
-    return best
+    moves = int(min(_WANDER_WORK / size**2, 4 * len(best)) * search.effort)
+    return polish(problem, wander(problem, best, moves, search), search) if len(best) else best
 
 
 PLANNERS: dict[str, Callable[[Problem, Search], Ints]] = {

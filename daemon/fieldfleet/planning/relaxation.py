@@ -16,7 +16,7 @@ from fieldfleet.arrays import Floats, Ints
 from fieldfleet.planning.objective import Objective
 from fieldfleet.planning.problem import never
 
-_TINY = 1e-150
+_TINY = 1e-100
 
 
 class Relaxed(NamedTuple):
@@ -61,7 +61,7 @@ def _spend(benefit: Floats, prices: Floats, fewest: float, most: float) -> Float
     """argmin Σ (benefit / w + prices·w), for w ≤ 1 and fewest ≤ Σw ≤ most."""
 
     def at(extra: float, base: Floats = prices) -> Floats:
-        return np.asarray(np.minimum(1, np.sqrt(benefit / np.maximum(base + extra, _TINY))))
+        return np.asarray(np.minimum(1, np.sqrt(benefit / np.maximum(base + extra, _TINY**2))))
 
     wanted = float(np.clip(at(0).sum(), fewest, most))
     if wanted == at(0).sum():
@@ -70,7 +70,12 @@ def _spend(benefit: Floats, prices: Floats, fewest: float, most: float) -> Float
     if not above.any() or wanted >= len(benefit):
         return _fill(np.sqrt(benefit), wanted)
     # The price that all pay may be negative, so search on a scale that starts at the lowest.
-    low, high = np.log(_TINY), np.log(benefit.max() * (len(benefit) / max(wanted, 1e-9)) ** 2) + 1
+    low, high = (
+        np.log(_TINY**2),
+        np.log(benefit.max() * (len(benefit) / max(wanted, 1e-9)) ** 2) + 1,
+    )
+    if at(np.exp(high), above).sum() >= wanted:
+        return at(np.exp(high), above)
     if at(np.exp(low), above).sum() <= wanted:
         # The cheapest are full; the rest of the quota goes to the next cheapest.
         full = above == 0

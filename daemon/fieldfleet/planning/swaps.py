@@ -77,17 +77,39 @@ def _changes(problem: Problem, chosen: Ints) -> tuple[Floats, Floats]:
     return losses, gains
 
 
+def _profits(problem: Problem, chosen: Ints) -> Floats:
+    """(k, c) fall in error from moving each sensor to each candidate; −∞ where it may not go."""
+    losses, gains = _changes(problem, chosen)
+    gains[:, chosen] = -np.inf
+    if problem.snapshot is not None:
+        elsewhere = problem.snapshot[chosen][:, None] != problem.snapshot
+        gains[elsewhere & ~problem.spare(chosen)[:, None]] = -np.inf
+    return gains - losses[:, None]
+
+
+def wander(problem: Problem, chosen: Ints, moves: int, search: Search) -> Ints:
+    """Tabu search: the best move even if it is uphill, but none that undoes a recent one."""
+    best, least = chosen, problem.error(chosen)
+    chosen, frozen_until = chosen.copy(), np.zeros(problem.objective.size)
+    for move in range(moves):
+        profits = _profits(problem, chosen)
+        profits[:, frozen_until > move] = profits[frozen_until[chosen] > move] = -np.inf
+        sensor, site = np.unravel_index(profits.argmax(), profits.shape)
+        if profits[sensor, site] == -np.inf or search.out_of_time():
+            break
+        frozen_until[[chosen[sensor], site]] = move + 2 + search.rng.random(2) * len(chosen) / 3
+        chosen[sensor] = site
+        if (error := problem.error(chosen)) < least * (1 - _WORTHWHILE):
+            best, least = chosen.copy(), error
+    return best
+
+
 def swap(problem: Problem, chosen: Ints, search: Search) -> Ints:
     """Moves sensors until no single move helps."""
     error = problem.error(chosen)
     while 0 < len(chosen) < problem.objective.size and not search.out_of_time():
-        losses, gains = _changes(problem, chosen)
-        gains[:, chosen] = -np.inf
-        if problem.snapshot is not None:
-            elsewhere = problem.snapshot[chosen][:, None] != problem.snapshot
-            gains[elsewhere & ~problem.spare(chosen)[:, None]] = -np.inf
-        best = gains.argmax(axis=1)
-        profit = gains[np.arange(len(chosen)), best] - losses
+        profits = _profits(problem, chosen)
+        best, profit = profits.argmax(axis=1), profits.max(axis=1)
         before = error
         # Distant moves hardly interact, so one table serves several; each is checked exactly.
         for sensor in np.argsort(-profit, kind="stable")[: 1 + len(chosen) // 4]:

@@ -13,6 +13,7 @@ from fieldfleet.model.grid import Grid
 class Terrain:
     importance: Floats  # (sites,) weight of each site's error variance
     allowed: Bools  # (sites,) may be a target
+    snapshots: Floats | None = None  # (count, sites) past fields, for a POD basis
 
     @classmethod
     def plain(cls, grid: Grid) -> Self:

@@ -4,18 +4,21 @@ import re
 import tomllib
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any, TypeVar
 
 from pydantic import BaseModel, Field, PrivateAttr, ValidationError
 
+from fieldfleet.engine.duty import watch_sites
 from fieldfleet.engine.engine import Engine
 from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.errors import InputError
+from fieldfleet.files.columns import TableSettings
 from fieldfleet.files.netcdf_in import read_grid_file
 from fieldfleet.files.npy import read_array
 from fieldfleet.files.polygons import read_polygon
-from fieldfleet.files.terrain import build_terrain
+from fieldfleet.files.terrain import build_terrain, read_snapshots
 from fieldfleet.files.text import read_text
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
@@ -38,6 +41,7 @@ class Config(EngineSettings):
     http: HttpSettings = HttpSettings()
     storage: StorageSettings = StorageSettings()
     limits: LimitSettings = LimitSettings()
+    tables: TableSettings = TableSettings()
     sim: dict[str, Any] = Field(
         default_factory=dict
     )  # checked by the simulator, which the daemon does not import
@@ -95,12 +99,16 @@ class Config(EngineSettings):
 
     def build_terrain(self, grid: Grid) -> Terrain:
         with self.blamed("planning"):
-            return build_terrain(grid, self.planning)
+            terrain = build_terrain(grid, self.planning)
+        with self.blamed("coverage"):
+            return replace(terrain, snapshots=read_snapshots(self.coverage.snapshots, grid))
 
     def build_engine(self, model: FieldModel, first_step: int = 0) -> Engine:
         with self.blamed("area"):
             require_memory(model)
         terrain = self.build_terrain(model.grid)
+        with self.blamed("watch"):
+            watch_sites(self.watch, model.grid)
         with self.blamed("coverage"):
             return Engine(model, self, first_step, terrain)
 

@@ -4,6 +4,8 @@ import asyncio
 import math
 from collections.abc import Awaitable, Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import partial
+from typing import TypeVar
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
@@ -12,10 +14,11 @@ from fieldfleet.engine.estimator import Estimate
 from fieldfleet.errors import InputError
 from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.service.board import Board
-from fieldfleet.wire.encode import dumps
+from fieldfleet.wire.encode import dumps, reconstruction_document
 
 MAX_AHEAD = 100  # steps; each may cost as much as a step of the filter
 
+Result = TypeVar("Result")
 Handler = Callable[[web.Request], Awaitable[web.StreamResponse]]
 
 
@@ -60,6 +63,7 @@ class Api:
                 web.get("/readyz", self._readiness),
                 web.get("/api/v1/estimate", self._estimate),
                 web.get("/api/v1/step", self._step),
+                web.get("/api/v1/reconstruction", self._reconstruction),
             ]
         )
         return application
@@ -78,6 +82,17 @@ class Api:
         if self._board.summary is None:
             raise NotFound("no step has closed yet")
         return json_response(self._board.summary)
+
+    async def _reconstruction(self, _: web.Request) -> web.Response:
+        outcome = self._board.outcome
+        if outcome is None or outcome.coverage.reconstruction is None:
+            raise NotFound("there is none; set coverage.reconstruct, and wait for a step")
+        document = partial(reconstruction_document, outcome.coverage, outcome.step, math.inf)
+        body = await self._beside(lambda: dumps(document()))
+        return web.Response(body=body, content_type="application/json")
+
+    async def _beside(self, work: Callable[[], Result]) -> Result:
+        return await asyncio.get_running_loop().run_in_executor(self._worker, work)
 
     async def _estimate(self, request: web.Request) -> web.Response:
         site = self._site(request)
@@ -111,9 +126,7 @@ class Api:
         if not ahead:
             return self._board.estimate
         estimator = self._board.estimator
-        return await asyncio.get_running_loop().run_in_executor(
-            self._worker, lambda: estimator.predict(int(ahead)).estimate()
-        )
+        return await self._beside(lambda: estimator.predict(int(ahead)).estimate())
 
 
 def _verdict(problems: list[str]) -> web.Response:

@@ -9,6 +9,7 @@ from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.events import Kind
 from fieldfleet.service.journal import OUTCOMES
 from fieldfleet.wire.decode import Reason
+from fieldfleet.wire.encode import watch_documents
 
 PHASES = ("read", "update", "predict", "coverage", "plan", "publish", "checkpoint")
 _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
@@ -89,8 +90,14 @@ class Metrics:
         self.plans_cut_short.inc(bool(plan and plan.cut_short))
 
     def _record_coverage(self, outcome: Outcome) -> None:
-        coverage = outcome.coverage
+        coverage = outcome.coverage.coverage
+        condition = coverage.conditioning and coverage.conditioning.plain
+        self._set("coverage_condition_number", "Of least squares in the basis, or NaN.", condition)
+        self._set("coverage_alert", "1 once holes have stayed open.", outcome.coverage.alert)
+        self._set("fixed_nodes_awake", "Fixed nodes told to be awake.", sum(outcome.awake.values()))
+        missed = sum(not each["ok"] for each in watch_documents(outcome).values())
+        self._set("watch_points_over_limit", "Watch points with too large an error.", missed)
         self._set("coverage_dense", "1 if every cell has a recent reading.", coverage.dense)
-        self._set("coverage_empty_cells", "Cells with no recent reading.", len(coverage.holes))
-        self._set("coverage_cells", "Cells in the area.", int(coverage.partition.wanted.sum()))
+        self._set("coverage_empty_cells", "Cells with no recent reading.", coverage.empty_cells)
+        self._set("coverage_cells", "Cells in the area.", coverage.cells)
         self._set("coverage_delta_meters", "The side of a cell.", coverage.partition.delta)

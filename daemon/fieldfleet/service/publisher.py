@@ -8,7 +8,10 @@ from fieldfleet.wire.encode import (
     coverage_document,
     dumps,
     map_document,
+    reconstruction_document,
     target_document,
+    wanted_document,
+    watch_documents,
 )
 from fieldfleet.wire.topics import Topics
 
@@ -17,6 +20,8 @@ class Publisher:
     def __init__(self, link: Link, settings: MqttSettings) -> None:
         self._link, self._settings, self._topics = link, settings, Topics(settings.prefix)
         self._targeted: set[str] = set()
+        self._awake: dict[str, bool] = {}  # as last sent
+        self._connection = 0
 
     def _send(self, name: str, document: Document, retain: bool = True) -> None:
         self._link.publish(self._topics.of(name), dumps(document), retain)
@@ -28,6 +33,14 @@ class Publisher:
         if grid.size <= self._settings.map_pixels:
             self._send("map", map_document(outcome.estimate))
         self._send("coverage", coverage_document(outcome.coverage, outcome.step))
+        self._send("wanted", wanted_document(outcome.coverage, outcome.step))
+        if fit := reconstruction_document(
+            outcome.coverage, outcome.step, self._settings.map_pixels
+        ):
+            self._send("reconstruction", fit)
+        for name, document in watch_documents(outcome).items():
+            self._send(f"watch/{name}", document)
+        duties = self._send_duties(outcome)
         fresh = {target.node: target for target in outcome.targets if target.expires > now}
         for node, target in fresh.items():
             payload = dumps(target_document(target, grid))
@@ -35,4 +48,14 @@ class Publisher:
         for node in self._targeted - set(fresh):
             self._link.publish(self._topics.node(node, "target"), b"", retain=True)
         self._targeted = set(fresh)
-        self._send("step", {**summary, "targets": len(fresh)}, retain=False)
+        self._send("step", {**summary, "targets": len(fresh), "duties": duties}, retain=False)
+
+    def _send_duties(self, outcome: Outcome) -> int:
+        """Only changes, so as not to wake a sleeping radio; everything after a reconnection."""
+        if self._connection != self._link.connections:
+            self._connection, self._awake = self._link.connections, {}
+        changed = {n: awake for n, awake in outcome.awake.items() if self._awake.get(n) != awake}
+        for node, awake in changed.items():
+            self._send(f"nodes/{node}/duty", {"step": outcome.step + 1, "awake": awake})
+        self._awake = outcome.awake
+        return len(changed)

@@ -9,7 +9,8 @@ from numpy.typing import ArrayLike
 from pydantic_core import to_json
 
 from fieldfleet.arrays import Floats
-from fieldfleet.coverage.monitor import Coverage
+from fieldfleet.coverage.analysis import Coverage
+from fieldfleet.coverage.monitor import LiveCoverage
 from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.estimator import Estimate
 from fieldfleet.engine.events import Target
@@ -46,22 +47,76 @@ def target_document(target: Target, grid: Grid) -> Document:
     }
 
 
-def coverage_document(coverage: Coverage, step: int) -> Document:
-    partition = coverage.partition
+def coverage_figures(coverage: Coverage) -> Document:
+    delta, basis = coverage.partition.delta, coverage.basis
+    figures: Document = {
+        "dense": coverage.dense,
+        "delta": delta,
+        "cells": coverage.cells,
+        "empty_cells": coverage.empty_cells,
+        "smallest_delta": coverage.smallest_delta,
+    }
+    if basis is not None and coverage.conditioning is not None:
+        figures |= {
+            "basis": basis.name,
+            "delta_star": basis.delta_star,
+            "condition_bound": basis.condition_bound(delta),
+            "condition": coverage.conditioning.plain,
+            "weighted_condition": coverage.conditioning.weighted,
+        }
+    return figures
+
+
+def coverage_document(live: LiveCoverage, step: int) -> Document:
+    coverage, partition = live.coverage, live.coverage.partition
     order = np.argsort(-coverage.ages[coverage.holes], kind="stable")
     listed = coverage.holes[order[:MAX_LISTED_HOLES]]
     centres = places(partition.area, *partition.centres(listed))
     return {
         "step": step,
-        "dense": coverage.dense,
-        "delta": partition.delta,
+        **coverage_figures(coverage),
         "window": coverage.window,
-        "cells": int(partition.wanted.sum()),
-        "empty_cells": len(coverage.holes),
+        "alert": live.alert,
         "holes": [
             {"cell": cell, **centre, "age": float(coverage.ages[cell])}
             for cell, centre in zip(listed.tolist(), centres, strict=True)
         ],
+    }
+
+
+def wanted_document(live: LiveCoverage, step: int) -> Document:
+    """The cells that want a sample, as [first, count] runs."""
+    cells = live.wanted
+    starts = np.flatnonzero(np.diff(cells, prepend=-2) > 1)
+    runs = np.column_stack([cells[starts], np.diff(starts, append=len(cells))])
+    return {"step": step, **grid_document(live.coverage.partition.cells), "runs": runs.tolist()}
+
+
+def reconstruction_document(live: LiveCoverage, step: int, max_pixels: float) -> Document | None:
+    fit, grid = live.reconstruction, live.domain.area
+    if fit is None:
+        return None
+    document = {"step": step, "basis": fit.basis.name, "condition": fit.condition}
+    if fit.coefficients is None:
+        return document | {"supported": False, "problem": fit.problem}
+    document |= {"supported": True, "coefficients": fit.coefficients.tolist()}
+    if grid.size <= max_pixels:
+        mean = fit.at(live.domain.points(*grid.centres(grid.pixel_of_site)))
+        document |= {**grid_document(grid), "mean": grid.image(mean).ravel().tolist()}
+    return document
+
+
+def watch_documents(outcome: Outcome) -> dict[str, Document]:
+    estimate = outcome.estimate
+    return {
+        point.name: {
+            "step": outcome.step,
+            "mean": float(estimate.mean[site]),
+            "std": float(estimate.std[site]),
+            "max_std": point.max_std,
+            "ok": bool(estimate.std[site] <= (point.max_std or np.inf) * (1 + 1e-9)),
+        }
+        for point, site in outcome.watched
     }
 
 
@@ -75,7 +130,7 @@ def summary_document(outcome: Outcome, step_seconds: float) -> Document:
         "mse": estimate.mse,
         "claimed_rmse": float(np.sqrt(estimate.mse / len(estimate.std))),
         "nodes": dict(Counter(node.kind for node in outcome.nodes if node.online)),
-        "dense": outcome.coverage.dense,
+        "dense": outcome.coverage.coverage.dense,
         "targets": len(outcome.targets),
         "plan": asdict(outcome.certificate) if outcome.certificate else None,
     }

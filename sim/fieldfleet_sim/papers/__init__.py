@@ -8,12 +8,16 @@ from typing import Any
 from fieldfleet.errors import InputError
 from fieldfleet.section import suggest
 from fieldfleet_sim.papers.placement import noise_sweep, one_placement, sequence
+from fieldfleet_sim.papers.sampling import condition_numbers, diffusion_modes, sparse_kriging
 from fieldfleet_sim.papers.scenario import Findings, Scenario
 
 _RUNS: dict[str, Callable[[Scenario, Any], Findings]] = {
     "placement": one_placement,
     "sequence": sequence,
     "noise_sweep": noise_sweep,
+    "condition_numbers": condition_numbers,
+    "diffusion_modes": diffusion_modes,
+    "sparse_kriging": sparse_kriging,
 }
 _DIRECTORY = files(__name__) / "scenarios"
 

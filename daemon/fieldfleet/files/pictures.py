@@ -1,0 +1,62 @@
+"""Pictures for people."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from fieldfleet.arrays import Floats
+from fieldfleet.coverage.analysis import Coverage
+from fieldfleet.errors import InputError
+from fieldfleet.files.atomic import output
+from fieldfleet.model.grid import Grid
+
+_MOST_DOTS = 30_000
+
+
+@contextmanager
+def picture(path: Path, size: tuple[float, float] = (8, 7)) -> Iterator[Any]:
+    """A matplotlib figure that is saved when the block ends."""
+    from matplotlib.figure import Figure
+
+    if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+        raise InputError(f"{path}: a picture's name ends in .png, .svg, .pdf or .jpg")
+    figure = Figure(figsize=size, layout="constrained")
+    yield figure
+    with output(path) as scratch:
+        figure.savefig(scratch, dpi=110)
+
+
+def show_image(panel: Any, grid: Grid, image: Floats, **style: Any) -> Any:
+    west, south, east, north = grid.bounds
+    aspect = grid.spacing[1] / grid.dy / (grid.spacing[0] / grid.dx)
+    names = ("longitude", "latitude") if grid.projection.in_degrees else ("x", "y")
+    panel.set(xlabel=names[0], ylabel=names[1])
+    return panel.imshow(image, extent=(west, east, south, north), aspect=aspect, **style)
+
+
+def draw_coverage(path: Path, coverage: Coverage, x: Floats, y: Floats) -> None:
+    from matplotlib.colors import ListedColormap
+
+    partition, cells = coverage.partition, coverage.partition.cells
+    ages = np.where(partition.wanted, coverage.ages / 60, np.nan)
+    holes = np.full(cells.size, np.nan)
+    holes[coverage.holes] = 1
+    with picture(path) as figure:
+        panel, every = figure.subplots(), 1 + len(x) // _MOST_DOTS
+        oldest = coverage.window / 60
+        shade = show_image(
+            panel, cells, ages.reshape(cells.shape), cmap="Blues_r", vmin=-oldest / 2, vmax=oldest
+        )
+        show_image(panel, cells, holes.reshape(cells.shape), cmap=ListedColormap(["#f5a24b"]))
+        dot = float(np.clip(100 / np.sqrt(len(x[::every]) + 1), 0.5, 4))
+        panel.plot(cells.unwrap(x[::every]), y[::every], "k.", markersize=dot, alpha=0.5)
+        west, south, east, north = partition.area.bounds
+        counted = f"{coverage.empty_cells:,} of {coverage.cells:,} cells are empty (orange)"
+        panel.set(
+            xlim=(west, east), ylim=(south, north), title=f"δ = {partition.delta:,.4g} m: {counted}"
+        )
+        bar = figure.colorbar(shade, label="minutes since the cell's last reading", shrink=0.7)
+        bar.ax.set_ylim(0, oldest)
