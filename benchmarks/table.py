@@ -2,8 +2,10 @@
 
 import os
 import time
+from multiprocessing import get_context
 from pathlib import Path
 from typing import NamedTuple
+from unittest.mock import patch
 
 from fieldfleet.service.config import Config
 
@@ -33,3 +35,12 @@ def data(name):
 
 def config_from(**tables):
     return Config.from_document(tables, Path("benchmark"))
+
+
+def in_parallel(work, jobs):
+    """For runs whose result, not whose time, is measured. Each worker has one BLAS thread."""
+    with (
+        patch.dict(os.environ, OPENBLAS_NUM_THREADS="1"),
+        get_context("spawn").Pool(os.cpu_count()) as pool,
+    ):
+        return pool.starmap(work, jobs, chunksize=1)

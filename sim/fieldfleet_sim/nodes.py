@@ -1,6 +1,6 @@
 """Simulated nodes. Each keeps its place as a fractional (row, col) of the grid."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from itertools import pairwise
 from typing import ClassVar
 
@@ -27,25 +27,10 @@ class Node:
     model: FieldModel
     rng: np.random.Generator
     place: Floats
+    mute: bool = field(default=False, init=False)
 
     def act(self, step: int, target: Target | None) -> list[Floats]:
         """Lives through a step, and returns the places at which it measured."""
-        return [self.place]
-
-
-@dataclass(eq=False)
-class Robot(Node):
-    kind: ClassVar[Kind] = "robot"
-    speed: float | None = None
-
-    def act(self, step: int, target: Target | None) -> list[Floats]:
-        if target is None or target.hold or target.step < step:
-            return []
-        grid = self.model.grid
-        way = np.array(grid.row_col(target.x, target.y)) - self.place
-        metres = float(np.hypot(*(way * grid.spacing[::-1])))
-        reach = np.inf if self.speed is None else self.speed * self.model.step_seconds
-        self.place = self.place + way * (1 if metres <= reach else reach / metres)
         return [self.place]
 
 

@@ -22,6 +22,7 @@ from fieldfleet_sim.world import Orders, Traffic
 MAX_CONNECTIONS = 64
 
 _FROM_DAEMON = ("status", "step", "map", "wanted")
+_TARGET_KEYS = ("step", "pixel", "x", "y", "expires", "hold")
 _OFFLINE = dumps({"online": False})
 
 
@@ -114,6 +115,8 @@ class Radio:
         """Returns the number of messages."""
         for status in traffic.statuses:
             topic, payload = self._topics.node(status.node, "status"), _stated(status, "time")
+            if status.home:
+                payload["home"] = dict(zip("xy", status.home, strict=True))
             self._link_of[status.node].publish(topic, dumps(payload), retain=True, qos=1)
         for reading in traffic.readings:
             topic = self._topics.node(reading.node, "reading")
@@ -126,7 +129,9 @@ class Radio:
 
 
 def _target(node: str, document: Document) -> Target:
-    return Target(node, *(document[key] for key in ("step", "pixel", "x", "y", "expires", "hold")))
+    step, pixel, x, y, expires, hold = map(document.__getitem__, _TARGET_KEYS)
+    waypoints = tuple((each["x"], each["y"]) for each in document["waypoints"])
+    return Target(node, step, pixel, x, y, expires, hold, waypoints)
 
 
 def _wanted(document: Document) -> tuple[Grid, set[int]]:

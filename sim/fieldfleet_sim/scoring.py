@@ -1,11 +1,13 @@
 """Real error beside claimed error."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from fieldfleet.arrays import Floats
 from fieldfleet.engine.estimator import Estimate
+
+_KEPT_STEPS = 100_000  # `fieldfleet sim` may run for weeks
 
 
 @dataclass
@@ -14,6 +16,7 @@ class Score:
 
     steps: int = 0
     readings: int = 0
+    by_step: list[float] = field(default_factory=list)  # RMSE, of the latest steps
     _pixels: int = 0
     _squared: float = 0.0
     _claimed: float = 0.0
@@ -26,7 +29,10 @@ class Score:
         self.steps += 1
         self.readings += readings
         self._pixels += int(known.sum())
-        self._squared += float(((truth - estimate.mean)[known] ** 2).sum())
+        squared = float(((truth - estimate.mean)[known] ** 2).sum())
+        self._squared += squared
+        self.by_step.append(float(np.sqrt(squared / max(known.sum(), 1))))
+        del self.by_step[:-_KEPT_STEPS]
         self._claimed += float((estimate.std[known] ** 2).sum())
         self._prior += float(((truth - prior_mean)[known] ** 2).sum())
         self._held += int(((low <= truth) & (truth <= high)).sum())
@@ -53,3 +59,11 @@ class Score:
     def report(self) -> dict[str, float]:
         names = ("steps", "readings", "rmse", "claimed_rmse", "prior_rmse", "coverage90")
         return {name: getattr(self, name) for name in names}
+
+
+def pooled(scores: list[Score]) -> dict[str, float]:
+    """The mean report over several seeds."""
+    reports = [score.report() for score in scores]
+    mean = {key: float(np.mean([each[key] for each in reports])) for key in reports[0]}
+    counts = {key: round(mean[key]) for key in ("steps", "readings")}
+    return {**mean, **counts, "rmse_spread": float(np.std([score.rmse for score in scores]))}

@@ -4,7 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field
 
-from fieldfleet.section import NonNegative, Section, Speed
+from fieldfleet.section import Duration, Length, NonNegative, Section, Share, Speed
 
 Count = Annotated[int, Field(ge=0, le=100_000)]
 
@@ -18,4 +18,13 @@ class SimSettings(Section):
     speed: Speed | None = None
     obey_wanted: bool = True
     noise_std: NonNegative | None = None
+    sample_every: Length | None = None
+    range: Length | None = None
+    charge_time: Duration = 600.0
+    gps_std: NonNegative = 0.0
+    loss: Share = 0.0
+    delay_steps: Count = 0
+    breakdowns: Count = 0
+    breakdown_step: Annotated[int, Field(ge=1)] = 1
+    breakdown: Literal["silent", "stuck"] = "silent"
     seed: Annotated[int, Field(ge=0)] = 0

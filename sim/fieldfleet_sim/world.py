@@ -1,6 +1,6 @@
 """The true field and the fleet in it, with no I/O."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -8,8 +8,11 @@ from fieldfleet.arrays import Floats
 from fieldfleet.engine.events import Reading, Status, Target
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE, Grid
-from fieldfleet_sim.nodes import Buoy, Bus, Node, Robot, random_place
+from fieldfleet.planning.roads import Roads
+from fieldfleet.planning.terrain import Terrain
+from fieldfleet_sim.nodes import Buoy, Bus, Node, random_place
 from fieldfleet_sim.plume import plume
+from fieldfleet_sim.robot import Robot
 from fieldfleet_sim.settings import SimSettings
 from fieldfleet_sim.truth import Truth, drawn_from
 
@@ -41,54 +44,110 @@ class World:
     """Its first step only introduces the fleet, since no robot has a target yet."""
 
     def __init__(
-        self, model: FieldModel, settings: SimSettings, truth: Truth | None = None
+        self,
+        model: FieldModel,
+        settings: SimSettings,
+        truth: Truth | None = None,
+        terrain: Terrain | None = None,
     ) -> None:
-        self.model, self.settings = model, settings
-        self._truth = truth
+        self.model, self.settings, self._truth = model, settings, truth
         self.frame: Floats = np.full(model.grid.sites, np.nan)
         noise_std = settings.noise_std
         self._noise_std = np.sqrt(model.noise_variance) if noise_std is None else noise_std
-        self.nodes: list[Node] = []
-        groups = (Robot, settings.robots), (Bus, settings.buses), (Buoy, settings.buoys)
-        for group, (kind, count) in enumerate([*groups, (Node, settings.fixed)]):
+        self._faults = np.random.default_rng([settings.seed, 99])
+        self._delayed: dict[int, list[Reading]] = {}
+        self._steps = 0
+        roads = (terrain or Terrain.plain(model.grid)).roads(model.grid)
+        self.robots = [self._robot(index, roads) for index in range(settings.robots)]
+        self.nodes: list[Node] = [*self.robots]
+        others = (
+            ("bus", Bus, settings.buses),
+            ("buoy", Buoy, settings.buoys),
+            ("fixed", Node, settings.fixed),
+        )
+        for group, (name, kind, count) in enumerate(others, 2):
             for index in range(count):
-                # A stream for each node keeps runs comparable when the others act differently.
-                rng = np.random.default_rng([settings.seed, group + 1, index])
-                name = f"{'fixed' if kind is Node else kind.__name__.lower()}-{index:03d}"
-                self.nodes.append(kind(name, model, rng, random_place(model.grid, rng)))
-        for robot in self.robots:
-            robot.speed = settings.speed
+                rng = self._stream(group, index)
+                self.nodes.append(
+                    kind(f"{name}-{index:03d}", model, rng, random_place(model.grid, rng))
+                )
 
-    @property
-    def robots(self) -> list[Robot]:
-        return [node for node in self.nodes if isinstance(node, Robot)]
+    def _stream(self, group: int, index: int) -> np.random.Generator:
+        """One for each node, so that runs stay comparable when the others act differently."""
+        return np.random.default_rng([self.settings.seed, group, index])
 
-    def status(self, node: Node, time: float) -> Status:
-        x, y = map(float, self.model.grid.coordinates(*node.place))
-        speed = node.speed if isinstance(node, Robot) else None
-        return Status(node.name, time, True, node.kind, x, y, speed)
+    def _robot(self, index: int, roads: Roads) -> Robot:
+        rng, free = self._stream(1, index), np.flatnonzero(roads.passable)
+        place = roads.places(int(rng.choice(free)) if len(free) else 0)
+        return Robot(f"robot-{index:03d}", self.model, rng, place, self.settings, roads)
+
+    def _fix(self, place: Floats) -> tuple[float, float]:
+        """Where a node believes that it is."""
+        grid = self.model.grid
+        if self.settings.gps_std:
+            place = place + self._faults.normal(0, self.settings.gps_std, 2) / grid.spacing[::-1]
+        x, y = grid.coordinates(*place)
+        return float(x), float(y)
+
+    def _status(self, node: Node, time: float) -> Status:
+        status = Status(node.name, time, True, node.kind, *self._fix(node.place))
+        if not isinstance(node, Robot):
+            return status
+        home = None
+        if node.battery is not None:
+            x, y = self.model.grid.coordinates(*node.home)
+            home = float(x), float(y)
+        settings = self.settings
+        return replace(
+            status, speed=settings.speed, battery=node.battery, range=settings.range, home=home
+        )
 
     def introduce(self, time: float) -> Traffic:
-        return Traffic([self.status(node, time) for node in self.nodes])
+        return Traffic([self._status(node, time) for node in self.nodes])
 
     def step(self, step: int, orders: Orders) -> Traffic:
-        model, grid = self.model, self.model.grid
+        settings, self._steps = self.settings, self._steps + 1
         self._truth = self._truth or self._own_truth(step)
         self.frame = next(self._truth)
-        time, traffic = (step + 0.5) * model.step_seconds, Traffic()
+        if self._steps == settings.breakdown_step:
+            for robot in self.robots[: settings.breakdowns]:
+                robot.breaks_at = step
+        time, traffic = (step + 0.5) * self.model.step_seconds, Traffic()
         for node in self.nodes:
-            for index, place in enumerate(node.act(step, orders.targets.get(node.name))):
-                x, y = map(float, grid.coordinates(*place))
-                site = grid.site_at(x, y)
-                if site != OUTSIDE and np.isfinite(self.frame[site]):
-                    value = float(self.frame[site] + self._noise_std * node.rng.standard_normal())
-                    label = f"{step}.{index}"
-                    if not orders.excuse(node, x, y, self.settings.obey_wanted):
-                        traffic.readings.append(Reading(node.name, time, x, y, value, None, label))
+            target = None if self._lost() else orders.targets.get(node.name)
+            taken = self._measure(node, node.act(step, target), step, orders)
+            for reading in taken:
+                if not self._lost():
+                    delay = int(self._faults.integers(settings.delay_steps + 1))
+                    self._delayed.setdefault(step + delay, []).append(reading)
+            told = taken and not (settings.range or settings.delay_steps)
+            if isinstance(node, Robot) and not (told or node.mute or self._lost()):
+                traffic.statuses.append(self._status(node, time))
+        for due in sorted(each for each in self._delayed if each <= step):
+            traffic.readings += self._delayed.pop(due)
         return traffic
 
+    def _lost(self) -> bool:
+        return bool(self.settings.loss and self._faults.random() < self.settings.loss)
+
+    def _measure(
+        self, node: Node, places: list[Floats], step: int, orders: Orders
+    ) -> list[Reading]:
+        grid, taken = self.model.grid, []
+        for index, place in enumerate(places):
+            site = grid.site_at(*grid.coordinates(*place))
+            if site != OUTSIDE and np.isfinite(self.frame[site]):
+                time = (step + 0.5 * (index + 1) / len(places)) * self.model.step_seconds
+                value = float(self.frame[site] + self._noise_std * node.rng.standard_normal())
+                reading = Reading(
+                    node.name, time, *self._fix(place), value, None, f"{step}.{index}"
+                )
+                if not orders.excuse(node, reading.x, reading.y, self.settings.obey_wanted):
+                    taken.append(reading)
+        return taken
+
     def _own_truth(self, first_step: int) -> Truth:
-        model, rng = self.model, np.random.default_rng([self.settings.seed, 0])
+        model, rng = self.model, self._stream(0, 0)
         if self.settings.truth == "plume":
             std = float(np.sqrt(model.prior_variance().mean()))
             return plume(model.grid, float(model.mean.mean()), std, rng)

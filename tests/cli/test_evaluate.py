@@ -1,6 +1,7 @@
 from itertools import islice
 
 import numpy as np
+import pandas
 import pytest
 import xarray
 
@@ -46,3 +47,23 @@ def test_a_file_that_is_not_netcdf_is_explained(tmp_path):
         "a.nc: cannot be read as NetCDF"
         in cli("evaluate", "--truth", tmp_path / "a.nc", *FLAGS).error
     )
+
+
+@pytest.mark.parametrize("planner", ["default", "lawnmower", "random_walk", "random"])
+def test_tracks_keep_to_the_speed_limit_in_the_files_own_indices(truth, tmp_path, planner):
+    flags = ["--speed-pixels", 2, "--planner", planner, "--tracks", tmp_path / "t.csv"]
+    cli("evaluate", "--truth", truth, *FLAGS, *flags, "--out", tmp_path / "m.nc")
+    tracks = pandas.read_csv(tmp_path / "t.csv")
+    assert (len(tracks), tracks.step.min(), tracks.step.max()) == (60, 40, 49)
+    moves = tracks.groupby("node")[["row", "col"]].diff().dropna()
+    assert 1 < np.hypot(moves.row, moves.col).max() <= 2
+    with xarray.open_dataset(tmp_path / "m.nc") as mapped:
+        assert mapped["std"].values[tracks.step - 40, tracks.row, tracks.col].max() < 0.2
+
+
+def test_planners_are_compared_over_seeds(truth, tmp_path):
+    flags = ["--planner", "greedy,random", "--seeds", 2, "--plot", tmp_path / "p.png"]
+    results = cli("evaluate", "--truth", truth, *FLAGS, *flags).json["planners"]
+    assert results["greedy"]["claimed_rmse"] < results["random"]["claimed_rmse"]
+    assert results["random"]["rmse_spread"] > 0
+    assert (tmp_path / "p.png").exists()

@@ -42,7 +42,6 @@ def place(
     import numpy as np
 
     from fieldfleet.arrays import Ints
-    from fieldfleet.estimation.belief import Observations
     from fieldfleet.files.npy import read_array
     from fieldfleet.model.covariance import MatrixCovariance
     from fieldfleet.planning.objective import Objective
@@ -54,7 +53,7 @@ def place(
     config = common.load_config(config_file)
     settings = config.planning
     if (sensors, max_mse, zeta) != (None, None, None):
-        settings = settings.model_copy(update={"max_mse": None, "zeta": None})
+        settings = settings.without_threshold()
     roomier = {"effort": ONE_OFF_EFFORT, "shortlist": _SHORTLIST}
     roomier = {key: each for key, each in roomier.items() if key not in settings.model_fields_set}
     settings = common.with_flags(
@@ -81,7 +80,7 @@ def place(
         model = config.build_model()
         engine, grid = config.build_engine(model), model.grid
         terrain, belief = engine.dispatcher.terrain, engine.tracker.next().belief
-        placer = Placer(belief, terrain, settings, search, Observations.none())
+        placer = Placer(belief, terrain, settings, search)
         sites = placer.candidates(sensors or 0)
         pixels, shortlisted = grid.pixel_of_site[sites], len(sites) < int(terrain.allowed.sum())
         count = len(sites) * snapshots if sensors is None else min(sensors, len(sites) * snapshots)

@@ -44,7 +44,7 @@ def sim(
     model = config.build_model()
     frames = recorded(read_grid_file(truth, variable).history, model.grid) if truth else None
     common.interrupt_on_sigterm()
-    run = LiveRun(World(model, settings, frames), config)
+    run = LiveRun(World(model, settings, frames, config.build_terrain(model.grid)), config)
     with suppress(KeyboardInterrupt), run, common.progress("Simulating", steps) as advance:
         for _ in islice(run.steps(), steps):
             advance(f"error {run.score.rmse:.3g}, claimed {run.score.claimed_rmse:.3g}")

@@ -9,10 +9,11 @@ import numpy as np
 
 from fieldfleet.arrays import Ints
 from fieldfleet.coverage.monitor import CoverageMonitor, LiveCoverage
+from fieldfleet.engine.conduct import State
 from fieldfleet.engine.dispatch import Dispatcher
 from fieldfleet.engine.duty import DutyRota, watch_sites
 from fieldfleet.engine.estimator import Estimate, Estimator
-from fieldfleet.engine.events import Readings, Status, Target
+from fieldfleet.engine.events import Control, Event, NoGo, Readings, Status, Target, WindChange
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings, WatchPoint
 from fieldfleet.engine.tracker import Tracker
@@ -46,11 +47,17 @@ class Outcome:
     watched: list[Watched]
     awake: dict[str, bool]  # what each fixed node should be in the next step
     targets: list[Target]
+    states: dict[str, State]  # of the robots
     certificate: Certificate | None
 
     @property
     def step(self) -> int:
         return self.estimate.step
+
+    def state_of(self, node: Node) -> str:
+        if not node.online:
+            return "offline"
+        return self.states.get(node.name, "active" if self.awake.get(node.name, True) else "asleep")
 
 
 class Engine:
@@ -71,7 +78,7 @@ class Engine:
         self.tracker = Tracker(Estimator(DenseBelief.prior(model, start)), late, anchors)
         self.roster = Roster(max(settings.fleet.forget_after, 3 * model.step_seconds))
         terrain = terrain or Terrain.plain(model.grid)
-        self.dispatcher = Dispatcher(settings.planning, terrain)
+        self.dispatcher = Dispatcher(model.grid, settings, terrain)
         self._coverage = CoverageMonitor(model, settings.coverage, terrain.snapshots)
         self._rota = DutyRota(model.grid, settings)
         sites = watch_sites(settings.watch, model.grid).tolist()
@@ -81,26 +88,24 @@ class Engine:
         self,
         step: int,
         readings: Readings,
-        statuses: Sequence[Status] = (),
+        events: Sequence[Event] = (),
         should_stop: Callable[[], bool] = never,
         phase: Phase = nullcontext,
     ) -> Outcome:
         """Closes `step` and any skipped before it. `phase` wraps each part, for timing."""
         now = (step + 1) * self.model.step_seconds
         with single_thread() if self.model.grid.sites < _THREADS_PAY_FROM else nullcontext():
-            self.roster.hear(statuses, readings)
             with phase("update"):
-                estimate = self.tracker.advance(step, readings).estimate()
+                estimate = self.catch_up(step, readings, events).estimate()
             with phase("predict"):
-                ahead = self.tracker.next().belief
+                ahead = self.tracker.next()
             with phase("coverage"):
-                self._record_coverage(readings)
                 coverage = self._coverage.check(now)
             with phase("plan"):
-                awake, fixed = self._rota.plan(ahead, self.roster.present("fixed"))
+                awake, fixed = self._rota.plan(ahead.belief, self.roster.present("fixed"))
                 robots, errands = self.roster.present("robot"), self._errands(coverage)
-                targets, certificate = self.dispatcher.dispatch(
-                    ahead, robots, fixed, errands, should_stop
+                orders = self.dispatcher.dispatch(
+                    ahead.belief, ahead.wind, robots, fixed, errands, should_stop
                 )
         self.roster.forget(now)
         return Outcome(
@@ -110,8 +115,20 @@ class Engine:
             coverage=coverage,
             watched=self._watched,
             awake=awake,
-            targets=targets,
-            certificate=certificate,
+            targets=orders.targets,
+            states=orders.states,
+            certificate=orders.certificate,
+        )
+
+    def catch_up(self, step: int, readings: Readings, events: Sequence[Event] = ()) -> Estimator:
+        """The part of a step that changes what is known, without planning."""
+        self.roster.hear([each for each in events if isinstance(each, Status)], readings)
+        for event in events:
+            if isinstance(event, Control | NoGo):
+                self.dispatcher.hear(event)
+        self._record_coverage(readings)
+        return self.tracker.advance(
+            step, readings, [e for e in events if isinstance(e, WindChange)]
         )
 
     def _record_coverage(self, readings: Readings) -> None:

@@ -7,8 +7,9 @@ from typing import Self
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.engine.events import Readings
+from fieldfleet.engine.events import Readings, WindChange
 from fieldfleet.estimation.belief import Belief, Observations
+from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.grid import OUTSIDE, Grid
 
 Z90 = 1.6448536269514722  # half the width of a 90% interval, in standard deviations
@@ -35,13 +36,17 @@ class Estimate:
 @dataclass(frozen=True, eq=False)
 class Estimator:
     belief: Belief
+    wind: Wind | None = None  # in place of the model's
 
     @property
     def step(self) -> int:
         return self.belief.step
 
     def predict(self, steps: int = 1) -> Self:
-        return replace(self, belief=self.belief.predict(steps))
+        return replace(self, belief=self.belief.predict(steps, self.wind))
+
+    def changed(self, change: WindChange) -> Self:
+        return replace(self, wind=change.wind)
 
     def absorb(self, readings: Readings) -> Self:
         """After readings that were all taken in this step."""

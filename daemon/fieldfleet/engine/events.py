@@ -3,14 +3,16 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fieldfleet.arrays import Floats
+from fieldfleet.model.dynamics import Wind
 
 Kind = Literal["robot", "incidental", "fixed"]
+Command = Literal["pause", "resume", "recall"]
 
 
 def step_of(time: float, step_seconds: float) -> int:
@@ -69,6 +71,34 @@ class Status:
     speed: float | None = None
     battery: float | None = None
     noise_std: float | None = None
+    range: float | None = None  # metres on a full battery
+    home: tuple[float, float] | None = None
+
+
+@dataclass(frozen=True)
+class Control:
+    time: float
+    command: Command
+    node: str | None = None  # None is every robot
+
+
+@dataclass(frozen=True)
+class WindChange:
+    """Applies from the move into the step after the one it came in."""
+
+    time: float
+    wind: Wind | None  # None goes back to the model's
+
+
+@dataclass(frozen=True)
+class NoGo:
+    time: float
+    name: str
+    polygon: Any  # shapely; None lifts the zone
+
+
+Instruction: TypeAlias = Control | WindChange | NoGo
+Event: TypeAlias = Status | Instruction
 
 
 @dataclass(frozen=True)
@@ -80,3 +110,5 @@ class Target:
     y: float
     expires: float
     hold: bool = False  # stay, and take no reading
+    waypoints: tuple[tuple[float, float], ...] = ()  # the last is x, y
+    state: str = "active"

@@ -21,6 +21,9 @@ class Node:
     speed: float | None = None
     battery: float | None = None
     noise_variance: float | None = None
+    range: float | None = None
+    home: tuple[float, float] | None = None
+    origin: tuple[float, float] | None = None  # where it first said that it was
     heard: float = -np.inf  # when it last said anything
     located: float = -np.inf  # when it was at x, y
     read: float = -np.inf  # when it last took a reading
@@ -62,11 +65,14 @@ class Roster:
             speed=node.speed if status.speed is None else status.speed,
             battery=node.battery if status.battery is None else status.battery,
             noise_variance=node.noise_variance if status.noise_std is None else status.noise_std**2,
+            range=status.range or node.range,
+            home=status.home or node.home,
             heard=max(node.heard, status.time),
             left=node.left if status.online else status.time,
         )
-        if status.x is not None:
-            node = replace(node, x=status.x, y=status.y, located=status.time)
+        if status.x is not None and status.y is not None:
+            origin = node.origin or (status.x, status.y)
+            node = replace(node, x=status.x, y=status.y, located=status.time, origin=origin)
         self.nodes[node.name] = node
 
     def _hear_reading(

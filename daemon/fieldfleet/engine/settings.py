@@ -1,14 +1,14 @@
 """The settings that decide what a step computes."""
 
 import math
-from typing import Annotated, Literal
+from typing import Annotated, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from fieldfleet.coverage.settings import CoverageSettings
 from fieldfleet.model.settings import Spot
-from fieldfleet.planning.settings import PlanningSettings
-from fieldfleet.section import Duration, DurationOrZero, Positive, Section, Share
+from fieldfleet.planning.settings import PlanningSettings, TravelSettings
+from fieldfleet.section import Duration, DurationOrZero, Length, Positive, Section, Share
 
 _DEFAULT_LATE_STEPS = 30
 
@@ -27,7 +27,19 @@ class ClockSettings(Section):
 
 class FleetSettings(Section):
     forget_after: Duration = 3600.0
+    patience: Annotated[int, Field(ge=1)] = 5
+    home: Spot | None = None
+    range: Length | None = None
+    endurance: Duration | None = None
+    reserve: Share = 0.1
     low_battery: Share = 0.2
+    charged: Share = 0.9
+
+    @model_validator(mode="after")
+    def _charged_is_higher(self) -> Self:
+        if self.charged <= max(self.reserve, self.low_battery):
+            raise ValueError("charged must be above reserve and low_battery")
+        return self
 
 
 class WatchPoint(Spot):
@@ -43,6 +55,7 @@ class SleepSettings(Section):
 class EngineSettings(Section):
     clock: ClockSettings = ClockSettings()
     planning: PlanningSettings = PlanningSettings()
+    travel: TravelSettings = TravelSettings()
     coverage: CoverageSettings = CoverageSettings()
     fleet: FleetSettings = FleetSettings()
     watch: tuple[WatchPoint, ...] = ()

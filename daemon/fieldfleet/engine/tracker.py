@@ -5,11 +5,12 @@ tracker keeps the readings of the last `late_steps` steps, and a few past estima
 """
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from fieldfleet.engine.estimator import Estimator
-from fieldfleet.engine.events import Readings, steps_of
+from fieldfleet.engine.events import Readings, WindChange, step_of, steps_of
 
 
 class Tracker:
@@ -19,6 +20,7 @@ class Tracker:
         self._stride = math.ceil(max(late_steps, 1) / max(anchors, 1))
         self._anchors = [start]
         self._readings: dict[int, Readings] = {}
+        self._changes: dict[int, list[WindChange]] = {}
         self._next: Estimator | None = None
 
     @property
@@ -32,18 +34,28 @@ class Tracker:
             self._next = self.current.predict()
         return self._next
 
-    def advance(self, step: int, readings: Readings) -> Estimator:
+    def advance(
+        self, step: int, readings: Readings, changes: Sequence[WindChange] = ()
+    ) -> Estimator:
         """Closes every step up to `step`. Readings for later steps wait for theirs."""
         touched = self._file(readings)
+        for change in changes:
+            when = max(
+                step_of(change.time, self.current.belief.model.step_seconds), self.settled.step + 1
+            )
+            self._changes.setdefault(when, []).append(change)
+            touched = min(touched, when)
         if touched <= self.current.step:
             self._anchors = [each for each in self._anchors if each.step < touched]
             self.current, self._next = self._anchors[-1], None
-        due = {each for each in self._readings if self.current.step < each < step}
+        due = {
+            each for each in (*self._readings, *self._changes) if self.current.step < each < step
+        }
         for stop in sorted(due | {step}):
             if stop > self.current.step:
                 self._move_to(stop, settled_until=step - self._late_steps)
-        for each in [each for each in self._readings if each <= self.settled.step]:
-            del self._readings[each]
+        self._readings = {n: each for n, each in self._readings.items() if n > self.settled.step}
+        self._changes = {n: each for n, each in self._changes.items() if n > self.settled.step}
         return self.current
 
     def _file(self, readings: Readings) -> float:
@@ -62,6 +74,8 @@ class Tracker:
         state = self.next() if gap == 1 else self.current.predict(gap)
         if step in self._readings:
             state = state.absorb(self._readings[step])
+        for change in self._changes.get(step, ()):
+            state = state.changed(change)
         self.current, self._next = state, None
         if step <= settled_until or step - self._anchors[-1].step >= self._stride:
             self._anchors.append(state)

@@ -60,3 +60,15 @@ def draw_coverage(path: Path, coverage: Coverage, x: Floats, y: Floats) -> None:
         )
         bar = figure.colorbar(shade, label="minutes since the cell's last reading", shrink=0.7)
         bar.ax.set_ylim(0, oldest)
+
+
+def draw_errors(path: Path, errors: dict[str, list[list[float]]], units: str) -> None:
+    """Each planner's RMSE by seed and step, as its mean and its range over the seeds."""
+    with picture(path, (9, 5)) as figure:
+        panel = figure.subplots()
+        for name, runs in errors.items():
+            steps = np.arange(1, len(runs[0]) + 1)
+            panel.plot(steps, np.mean(runs, axis=0), label=name)
+            panel.fill_between(steps, np.min(runs, axis=0), np.max(runs, axis=0), alpha=0.2)
+        panel.set(xlabel="step", ylabel=f"RMSE {units}".replace("$", r"\$"))
+        panel.legend()

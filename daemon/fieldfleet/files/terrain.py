@@ -1,6 +1,7 @@
 """The terrain, from the files and shapes that the config names."""
 
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,11 +12,11 @@ from fieldfleet.files.npy import read_array
 from fieldfleet.files.polygons import read_polygon
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.settings import load_numbers, per_site
-from fieldfleet.planning.settings import PlanningSettings, Zone
+from fieldfleet.planning.settings import PlanningSettings, TravelSettings, Zone
 from fieldfleet.planning.terrain import Terrain
 
 
-def build_terrain(grid: Grid, settings: PlanningSettings) -> Terrain:
+def build_terrain(grid: Grid, settings: PlanningSettings, travel: TravelSettings) -> Terrain:
     importance = per_site(load_numbers(settings.importance, read_array), grid, "importance").copy()
     for number, zone in enumerate(settings.zones):
         inside = _zone_sites(grid, zone)
@@ -27,7 +28,17 @@ def build_terrain(grid: Grid, settings: PlanningSettings) -> Terrain:
     allowed = ~_forbidden(grid, settings.forbidden)
     if not allowed.any():
         raise InputError("forbidden covers the whole area")
-    return Terrain(importance, allowed)
+    passable = Terrain.plain(grid).passable | (travel.area == "anywhere")
+    if isinstance(travel.area, Path):
+        passable = grid.covered_by(_polygon(grid, travel.area))
+    terrain = Terrain(importance, allowed, passable, tuple(_polygon(grid, p) for p in travel.no_go))
+    if not terrain.roads(grid).passable[grid.pixel_of_site][allowed].any():
+        raise InputError("travel.area and travel.no_go leave robots nowhere to measure")
+    return terrain
+
+
+def _polygon(grid: Grid, path: Path) -> Any:
+    return read_polygon(path, grid.projection, grid.centre[0])
 
 
 def read_snapshots(path: Path | None, grid: Grid) -> Floats | None:
@@ -44,8 +55,7 @@ def read_snapshots(path: Path | None, grid: Grid) -> Floats | None:
 
 
 def _sites_in(grid: Grid, path: Path) -> Bools:
-    polygon = read_polygon(path, grid.projection, grid.centre[0])
-    return np.asarray(grid.covered_by(polygon)[grid.pixel_of_site])
+    return np.asarray(grid.covered_by(_polygon(grid, path))[grid.pixel_of_site])
 
 
 def _zone_sites(grid: Grid, zone: Zone) -> Bools:

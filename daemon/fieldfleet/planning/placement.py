@@ -1,12 +1,12 @@
 """From a belief to the sites worth reading."""
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
-from fieldfleet.arrays import Floats, Ints
+from fieldfleet.arrays import Bools, Floats, Ints
 from fieldfleet.estimation.belief import Belief, Observations
 from fieldfleet.estimation.candidates import Candidates, describe
 from fieldfleet.estimation.linalg import single_thread
@@ -74,7 +74,20 @@ class Placer:
     terrain: Terrain
     settings: PlanningSettings
     search: Search
-    expected: Observations
+    expected: Observations = field(default_factory=Observations.none)
+    certifies: bool = True
+
+    def counting(self, sites: Ints, noise: Floats) -> "Placer":
+        """With more readings to expect, of just the values that are predicted."""
+        if not len(sites):
+            return self
+        sites, noise = np.r_[self.expected.sites, sites], np.r_[self.expected.variances, noise]
+        return replace(self, expected=Observations.merged(sites, self.belief.mean()[sites], noise))
+
+    def within(self, allowed: Bools) -> "Placer":
+        if (allowed == self.terrain.allowed).all():
+            return self
+        return replace(self, terrain=replace(self.terrain, allowed=allowed))
 
     @cached_property
     def informed(self) -> Belief:
@@ -111,19 +124,36 @@ class Placer:
         """Sites for sensors with these noise variances, the best sensor's first."""
         sites = self.candidates(len(noise))
         problem = self.problem(sites, noise)
-        plan = solve(problem, self.settings.planner, self.search)
+        plan = solve(problem, self.settings.planner, self.search, self.certifies)
         return sites[plan.chosen], self._certificate(problem, plan)
 
-    def certify(self, chosen: Ints, noise: Floats) -> Certificate:
-        """For sites that were chosen in another way, each read with the noise given for it."""
+    def certify(self, chosen: Ints, noise: Floats, spare: bool) -> tuple[Bools, Certificate]:
+        """For readings that were chosen in another way. Also says which of them are needed.
+
+        With `spare`, the least useful are left out for as long as the threshold still holds.
+        """
         sites = np.union1d(self.candidates(len(noise)), chosen)
-        problem = self.problem(sites, noise)
+        problem, kept = self.problem(sites, noise), np.ones(len(chosen), bool)
+        index, noise = (
+            np.searchsorted(sites, chosen),
+            np.maximum(noise, problem.objective.noise_floor),
+        )
+
+        def error_without(left_out: int | None = None) -> float:
+            used = kept & (np.arange(len(kept)) != left_out)
+            return problem.objective.error(index[used], noise[used])
+
         with single_thread():
-            floored = np.maximum(noise, problem.objective.noise_floor)
-            error = problem.objective.error(np.searchsorted(sites, chosen), floored)
-            bound = lower_bound(problem, len(chosen), self.search)
-        plan = Plan(chosen, error, bound, problem.meets(error), self.search.cut_short)
-        return self._certificate(problem, plan)
+            if spare and problem.max_error is not None:
+                for reading in sorted(range(len(kept)), key=error_without):
+                    if kept.sum() > problem.min_sensors and problem.meets(error_without(reading)):
+                        kept[reading] = False
+            error = error_without()
+            bound = lower_bound(problem, int(kept.sum()), self.search)
+        if len(set(index[kept])) < kept.sum():
+            bound = min(bound, error)  # it covers only plans with one robot a pixel
+        plan = Plan(chosen[kept], error, bound, problem.meets(error), self.search.cut_short)
+        return kept, self._certificate(problem, plan)
 
     def _certificate(self, problem: Problem, plan: Plan) -> Certificate:
         return Certificate(

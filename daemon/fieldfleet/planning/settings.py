@@ -1,13 +1,16 @@
-"""The [planning] section of the config."""
+"""The [planning] and [travel] sections of the config."""
 
+from pathlib import Path
 from typing import Annotated, Literal, Self
 
-from pydantic import AfterValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from fieldfleet.model.settings import Numbers, Spot
-from fieldfleet.planning.planners import planner_name
+from fieldfleet.planning.planners import PLANNERS, planner_name
 from fieldfleet.planning.problem import Rounding
 from fieldfleet.section import ConfigPath, Length, NonNegative, Positive, Section
+
+PATTERNS = ("lawnmower", "random_walk")  # ways of moving, which a single placement cannot use
 
 
 class Zone(Spot):
@@ -19,7 +22,9 @@ class Zone(Spot):
 
 
 class PlanningSettings(Section):
-    planner: Annotated[str, AfterValidator(planner_name)] = "default"
+    planner: Annotated[
+        str, AfterValidator(lambda name: planner_name(name, [*PLANNERS, *PATTERNS]))
+    ] = "default"
     objective: Literal["error", "g"] = "error"
     max_mse: Positive | None = None
     zeta: Annotated[float, Field(gt=1)] | None = None
@@ -41,3 +46,20 @@ class PlanningSettings(Section):
         if self.max_mse is not None and self.zeta is not None:
             raise ValueError("max_mse and zeta both set the threshold; remove one")
         return self
+
+    def without_threshold(self) -> Self:
+        return self.model_copy(update={"max_mse": None, "zeta": None})
+
+
+def _listed(given: object) -> object:
+    return [given] if isinstance(given, str | Path) else given
+
+
+class TravelSettings(Section):
+    area: Annotated[
+        Literal["field", "anywhere"] | ConfigPath, Field(union_mode="left_to_right")
+    ] = "field"
+    no_go: Annotated[tuple[ConfigPath, ...], BeforeValidator(_listed)] = ()
+    horizon: Annotated[int, Field(ge=1, le=12)] = 5
+    price: NonNegative = 0.0
+    sample_every: Length | None = None

@@ -99,14 +99,19 @@ class Config(EngineSettings):
 
     def build_terrain(self, grid: Grid) -> Terrain:
         with self.blamed("planning"):
-            terrain = build_terrain(grid, self.planning)
+            terrain = build_terrain(grid, self.planning, self.travel)
         with self.blamed("coverage"):
             return replace(terrain, snapshots=read_snapshots(self.coverage.snapshots, grid))
 
-    def build_engine(self, model: FieldModel, first_step: int = 0) -> Engine:
+    def build_engine(
+        self, model: FieldModel, first_step: int = 0, terrain: Terrain | None = None
+    ) -> Engine:
         with self.blamed("area"):
             require_memory(model)
-        terrain = self.build_terrain(model.grid)
+        terrain = terrain or self.build_terrain(model.grid)
+        with self.blamed("fleet"):
+            if self.fleet.home is not None:
+                self.fleet.home.on(model.grid)
         with self.blamed("watch"):
             watch_sites(self.watch, model.grid)
         with self.blamed("coverage"):

@@ -24,6 +24,7 @@ from fieldfleet.service.link import Link
 from fieldfleet.service.logs import log
 from fieldfleet.service.metrics import Metrics
 from fieldfleet.service.publisher import Publisher
+from fieldfleet.wire.commands import SUBSCRIPTIONS
 from fieldfleet.wire.encode import dumps, summary_document
 from fieldfleet.wire.messages import TickMessage
 from fieldfleet.wire.topics import Topics
@@ -79,6 +80,7 @@ class Daemon:
             self._ledger, grid, self._clock, self._metrics, self._acknowledge, self._stored
         )
         wanted = [self._topics.node("+", "reading"), self._topics.node("+", "status")]
+        wanted += map(self._topics.of, SUBSCRIPTIONS)
         self._link = Link(
             config.mqtt,
             config.mqtt.client_id or f"fieldfleet:{config.mqtt.prefix}".replace("/", ":"),
@@ -162,8 +164,8 @@ class Daemon:
             return metrics.phase_time.labels(name).time()
 
         with phase("read"):
-            readings, statuses = self._ledger.close(step)
-        outcome = self._engine.step(step, readings, statuses, should_stop, phase)
+            readings, events = self._ledger.close(step)
+        outcome = self._engine.step(step, readings, events, should_stop, phase)
         with phase("publish"):
             summary = summary_document(outcome, config.clock.step)
             board = self.board

@@ -17,6 +17,7 @@ from fieldfleet.service.clocks import Clock
 from fieldfleet.service.ledger import Batch, Ledger
 from fieldfleet.service.logs import Throttle, log
 from fieldfleet.service.metrics import Metrics
+from fieldfleet.wire.commands import decode_instruction
 from fieldfleet.wire.decode import Decoder, Refused, parse_json, validated
 from fieldfleet.wire.messages import TICK, TickMessage
 from fieldfleet.wire.topics import Topics, valid_node_name
@@ -40,6 +41,7 @@ class Intake:
         self._acknowledge, self._stored = acknowledge, stored
         self._topics = Topics(ledger.config.mqtt.prefix)
         self._decoder = Decoder(grid.projection, ledger.config.limits)
+        self._grid = grid
         self._queue: deque[Delivery] = deque()
         self._waiting, self._stopping = threading.Event(), threading.Event()
         self._throttle = Throttle()
@@ -87,7 +89,15 @@ class Intake:
         if node is None and leaf == "tick":
             if not message.retain:
                 ticks.append(validated(TICK, parse_json(message.payload, limits)))
-        elif node is None or not valid_node_name(node):
+        elif node is None:
+            if leaf == "control" and message.retain:
+                raise Refused(
+                    "retained", "a retained command would be obeyed at every reconnection"
+                )
+            document = parse_json(message.payload, limits) if message.payload else None
+            instruction = decode_instruction(leaf, document, now, self._grid)
+            batch.instructions.append((instruction, leaf, bytes(message.payload)))
+        elif not valid_node_name(node):
             raise Refused("bad_topic", "a node's name is 1 to 128 printable characters")
         elif leaf == "status" and not message.payload:
             batch.statuses.append(Status(node, now, online=False))
@@ -111,7 +121,7 @@ class Intake:
 
     def _store(self, batch: Batch, now: float) -> bool:
         """Tries until the batch is on disk. False if the daemon stops first."""
-        while batch.readings or batch.statuses:
+        while batch.readings or batch.statuses or batch.instructions:
             try:
                 counts = self._ledger.store(batch, now)
             except sqlite3.Error as error:

@@ -110,7 +110,8 @@ class Journal:
     def add_statuses(self, statuses: Sequence[Status]) -> None:
         def stated(status: Status) -> str:
             fields = {key: value for key, value in asdict(status).items() if value is not None}
-            return json.dumps({**fields, **({} if status.x is None else {"crs": self.crs})})
+            placed = status.x is not None or status.home is not None
+            return json.dumps({**fields, **({"crs": self.crs} if placed else {})})
 
         self._database.executemany(
             "INSERT INTO statuses VALUES (?1, ?2, ?3) ON CONFLICT (node) "
@@ -124,9 +125,16 @@ class Journal:
         for (text,) in self._database.execute("SELECT status FROM statuses ORDER BY node"):
             fields = json.loads(text)
             if fields.pop("crs", None) != self.crs:
-                fields.update(x=None, y=None)
-            found.append(Status(**fields))
+                fields.update(x=None, y=None, home=None)
+            home = fields.pop("home", None)
+            found.append(Status(**fields, home=home and tuple(home)))
         return found
+
+    def add_event(self, time: float, kind: str, body: bytes) -> None:
+        self._database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?)", (time, kind, body))
+
+    def events(self) -> list[tuple[float, str, bytes]]:
+        return self._database.execute("SELECT time, kind, body FROM events ORDER BY seq").fetchall()
 
     def mark(self, name: str) -> float | None:
         row = self._database.execute("SELECT value FROM marks WHERE name = ?", (name,)).fetchone()

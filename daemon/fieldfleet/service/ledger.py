@@ -9,12 +9,12 @@ import threading
 from collections import Counter
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from fieldfleet.arrays import Ints
-from fieldfleet.engine.events import Readings, Status, steps_of
+from fieldfleet.engine.events import Event, Instruction, Readings, Status, steps_of
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.service.config import Config
 from fieldfleet.service.journal import FUTURE, OUTCOMES, OUTSIDE_AREA, TOO_LATE, Journal
@@ -27,6 +27,7 @@ class Batch:
 
     readings: list[Sensed] = field(default_factory=list)
     statuses: list[Status] = field(default_factory=list)
+    instructions: list[tuple[Instruction, str, bytes]] = field(default_factory=list)  # as sent
 
 
 class Ledger:
@@ -35,7 +36,7 @@ class Ledger:
         self.closed = closed  # the last step that was handed to the engine
         self._grid = grid
         self._lock = threading.Lock()
-        self._statuses: list[Status] = []
+        self._events: list[Event] = []
         self.taken = journal.last_seq()  # the last reading that was handed to the engine
 
     def store(self, batch: Batch, now: float) -> Counter[str]:
@@ -49,7 +50,12 @@ class Ledger:
                     chosen = [rows[index] for index in np.flatnonzero(outcomes == outcome).tolist()]
                     counts[OUTCOMES[outcome]] = self.journal.add_readings(chosen, outcome)
                 self.journal.add_statuses(batch.statuses)
-            self._statuses += batch.statuses
+                # Nothing may change a step that is already closed.
+                time = max(now, (self.closed + 1.5) * self.config.clock.step)
+                for _, kind, body in batch.instructions:
+                    self.journal.add_event(time, kind, body)
+            self._events += batch.statuses
+            self._events += [replace(each, time=time) for each, _, _ in batch.instructions]
         counts["duplicate"] = len(rows) - counts.total()
         return counts
 
@@ -72,15 +78,15 @@ class Ledger:
         outcomes[time > now + max(self.config.limits.clock_ahead, clock.step)] = FUTURE
         return outcomes
 
-    def close(self, step: int) -> tuple[Readings, list[Status]]:
+    def close(self, step: int) -> tuple[Readings, list[Event]]:
         """All that was stored since the last call."""
         with self._lock:
             self.closed, after = step, self.taken
-            self.taken, statuses, self._statuses = self.journal.last_seq(), self._statuses, []
+            self.taken, events, self._events = self.journal.last_seq(), self._events, []
             # With a full disk the map goes on; the mark only matters after a restart.
             with suppress(sqlite3.Error):
                 self.journal.set_mark("closed", (step + 1) * self.config.clock.step)
-        return inside(self.journal.between(after, self.taken), self._grid), statuses
+        return inside(self.journal.between(after, self.taken), self._grid), events
 
 
 def inside(readings: Readings, grid: Grid) -> Readings:

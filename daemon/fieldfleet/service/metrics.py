@@ -5,6 +5,7 @@ from typing import get_args
 
 from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
 
+from fieldfleet.engine.conduct import State
 from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.events import Kind
 from fieldfleet.service.journal import OUTCOMES
@@ -12,6 +13,7 @@ from fieldfleet.wire.decode import Reason
 from fieldfleet.wire.encode import watch_documents
 
 PHASES = ("read", "update", "predict", "coverage", "plan", "publish", "checkpoint")
+_STATES = (*get_args(State), "offline", "asleep")
 _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 _LAG_SECONDS = (0.01, 0.1, 1, 10, 60, 600, 3600)
 
@@ -67,11 +69,9 @@ class Metrics:
         self._set("step", "The number of the last step closed.", outcome.step)
         self.gauge("last_step_timestamp_seconds", "When a step last closed.").set_to_current_time()
         self._set("error_trace", "Sum of the pixels' error variances.", outcome.estimate.mse)
-        states = Tally(
-            (node.kind, "online" if node.online else "offline") for node in outcome.nodes
-        )
+        states = Tally((node.kind, outcome.state_of(node)) for node in outcome.nodes)
         for kind in get_args(Kind):
-            for state in ("online", "offline"):
+            for state in _STATES:
                 self._nodes.labels(kind, state).set(states[kind, state])
         self._record_plan(outcome)
         self._record_coverage(outcome)

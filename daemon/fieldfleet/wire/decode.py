@@ -123,15 +123,19 @@ class Decoder:
         # Receivers with no fix report exactly 0, 0.
         return None if lon == lat == 0 else (lon, lat, True)
 
+    def _place(self, message: Position) -> tuple[float, float] | None:
+        if (position := self._position(message)) is None:
+            return None
+        x, y, in_degrees = position
+        if in_degrees:
+            x, y = map(float, self._projection.from_lonlat(x, y))
+        if self._projection.on_earth and not all(map(math.isfinite, self._projection.points(x, y))):
+            raise Refused("no_position", f"the position is not within {self._projection.name}")
+        return x, y
+
     def status(self, node: str, document: Any, arrival: float) -> Status:
         message = validated(STATUS, document)
-        x = y = None
-        if position := self._position(message):
-            x, y, in_degrees = position
-            if in_degrees:
-                x, y = map(float, self._projection.from_lonlat(x, y))
-            if not all(map(math.isfinite, self._projection.points(x, y))):
-                raise Refused("no_position", f"the position is not within {self._projection.name}")
+        x, y = self._place(message) or (None, None)
         return Status(
             node,
             arrival,
@@ -142,4 +146,6 @@ class Decoder:
             message.get("speed"),
             message.get("battery"),
             message.get("noise_std"),
+            message.get("range"),
+            self._place(message.get("home") or {}),
         )

@@ -44,6 +44,8 @@ def target_document(target: Target, grid: Grid) -> Document:
         **places(grid, target.x, target.y)[0],
         "expires": target.expires,
         "hold": target.hold,
+        "waypoints": places(grid, *np.reshape(target.waypoints, (-1, 2)).T),
+        "state": target.state,
     }
 
 

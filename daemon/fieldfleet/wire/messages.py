@@ -9,7 +9,7 @@ from typing import Annotated, NotRequired
 from pydantic import ConfigDict, Field, TypeAdapter, with_config
 from typing_extensions import TypedDict
 
-from fieldfleet.engine.events import Kind
+from fieldfleet.engine.events import Command, Kind
 
 STRICT = ConfigDict(strict=True, allow_inf_nan=False)
 
@@ -50,6 +50,24 @@ class StatusMessage(Position, total=False):
     speed: Amount | None
     battery: Annotated[float, Field(ge=0, le=1)] | None
     noise_std: Amount | None
+    range: Amount | None
+    home: Position | None
+
+
+@with_config(STRICT | ConfigDict(extra="forbid"))
+class ControlMessage(TypedDict):
+    """For one robot, or without `node` for all. A misspelt key must not pause the whole fleet."""
+
+    command: Command
+    node: NotRequired[Annotated[str, Field(min_length=1, max_length=128)] | None]
+
+
+@with_config(STRICT)
+class WindMessage(TypedDict):
+    """Wind or current over the whole area, in m/s."""
+
+    east: Annotated[float, Field(ge=-1e4, le=1e4)]
+    north: Annotated[float, Field(ge=-1e4, le=1e4)]
 
 
 @with_config(STRICT)
@@ -64,3 +82,5 @@ READING = TypeAdapter(ReadingMessage)
 READINGS = TypeAdapter(list[ReadingMessage])
 STATUS = TypeAdapter(StatusMessage)
 TICK = TypeAdapter(TickMessage)
+CONTROL = TypeAdapter(ControlMessage)
+WIND = TypeAdapter(WindMessage)

@@ -33,7 +33,7 @@ def pose(belief: Belief, settings: PlanningSettings, case: dict[str, Any]) -> Pr
     model, snapshots = belief.model, case.get("snapshots", 1)
     noise = np.full(case.get("sensors", model.grid.sites * snapshots), model.noise_variance)
     search, plain = search_for(settings, belief.step), Terrain.plain(model.grid)
-    placer = Placer(belief, plain, settings, search, Observations.none())
+    placer = Placer(belief, plain, settings, search)
     return placer.problem(np.arange(model.grid.sites), noise, snapshots)
 
 

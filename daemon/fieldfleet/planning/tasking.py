@@ -1,0 +1,175 @@
+"""Shares the work of one step among the robots that are free for it."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import linear_sum_assignment
+
+from fieldfleet.arrays import Bools, Floats, Ints
+from fieldfleet.estimation.belief import Belief
+from fieldfleet.estimation.linalg import single_thread
+from fieldfleet.estimation.outlook import Outlook
+from fieldfleet.model.dynamics import Wind
+from fieldfleet.model.grid import OUTSIDE
+from fieldfleet.planning.assignment import assign
+from fieldfleet.planning.fleet_routes import FleetRoutes, Vehicle
+from fieldfleet.planning.patterns import Lawnmower, random_walk
+from fieldfleet.planning.placement import Certificate, Placer, search_for
+from fieldfleet.planning.roads import Roads
+from fieldfleet.planning.settings import PATTERNS, PlanningSettings, TravelSettings
+from fieldfleet.planning.terrain import Terrain
+
+Ways = dict[str, Floats]  # waypoints by robot; one that has none holds
+
+# These choose their pixels without regard to reach, and robots then head for them.
+_BASELINES = ("random", "lattice", "parked", "variance")
+
+
+class Tasking:
+    def __init__(
+        self, settings: PlanningSettings, travel: TravelSettings, terrain: Terrain
+    ) -> None:
+        self._settings, self._travel, self._terrain = settings, travel, terrain
+        self._routes = FleetRoutes(travel), FleetRoutes(travel)
+        self._parked: dict[tuple[str, ...], dict[str, int]] = {}
+        self._mower: Lawnmower | None = None
+
+    def plan(
+        self,
+        belief: Belief,
+        wind: Wind | None,
+        roads: Roads,
+        fleets: tuple[list[Vehicle], list[Vehicle]],
+        expected: tuple[Ints, Floats],
+        errands: Ints,
+        should_stop: Callable[[], bool],
+    ) -> tuple[Ways, Certificate | None]:
+        """`fleets` are the robots to count on, and those in doubt, who get what is left over.
+
+        `expected` are the sites and noise of readings that will come anyway.
+        """
+        trusted, doubted = fleets
+        search = search_for(self._settings, belief.step, should_stop)
+        placer = Placer(belief, self._terrain, self._settings, search).counting(*expected)
+        ways = self._run_errands(trusted, roads, errands)
+        placer = placer.counting(*_readings(trusted, ways, roads))
+        free = [each for each in trusted if each.name not in ways]
+        planned, certificate = self._share(placer, wind, roads, free, self._routes[0])
+        if free and certificate is None:
+            sites, noise = _readings(free, planned, roads)
+            needed, certificate = placer.certify(
+                sites, noise, spare=self._settings.planner not in _BASELINES + PATTERNS
+            )
+            measuring = [each for each in free if len(_readings([each], planned, roads)[0])]
+            for vehicle in np.array(measuring, object)[~needed]:
+                del planned[vehicle.name]
+        if doubted:
+            after = placer.counting(*_readings(free, planned, roads))
+            after = replace(after, settings=self._settings.without_threshold(), certifies=False)
+            ways |= self._share(after, wind, roads, doubted, self._routes[1])[0]
+        self._parked = dict(list(self._parked.items())[-64:])
+        return ways | planned, certificate
+
+    def _run_errands(self, vehicles: list[Vehicle], roads: Roads, errands: Ints) -> Ways:
+        goals = roads.grid.pixel_of_site[errands[: len(vehicles)]]
+        distance = _distances(goals, vehicles, roads)
+        pairs = zip(*linear_sum_assignment(np.minimum(distance, 1e30)), strict=True)
+        return {
+            vehicles[robot].name: roads.toward(
+                vehicles[robot].place, goals[goal], vehicles[robot].reach
+            )
+            for goal, robot in pairs
+            if np.isfinite(distance[goal, robot])
+        }
+
+    def _share(
+        self,
+        placer: Placer,
+        wind: Wind | None,
+        roads: Roads,
+        vehicles: list[Vehicle],
+        routes: FleetRoutes,
+    ) -> tuple[Ways, Certificate | None]:
+        """The certificate is None unless one placement decided everything."""
+        grid, planner = roads.grid, self._settings.planner
+        allowed = np.zeros(grid.size, bool)
+        allowed[grid.pixel_of_site] = self._terrain.allowed
+        allowed &= roads.passable
+        if planner in PATTERNS:
+            return self._by_pattern(vehicles, roads, allowed, placer.search.rng), None
+        bound = [
+            each for each in vehicles if planner not in _BASELINES and self._is_bound(each, roads)
+        ]
+        unbound = [each for each in vehicles if each not in bound]
+        regions = roads.region[[roads.pixel(each.place) for each in unbound]]
+        ways, certificates = Ways(), []
+        for region in np.unique(regions):
+            group = [each for each, own in zip(unbound, regions, strict=True) if own == region]
+            usable = (allowed & (roads.region[:-1] == region))[grid.pixel_of_site]
+            if usable.any():
+                certificates.append(self._place(placer.within(usable), roads, group, ways))
+                placer = placer.counting(*_readings(group, ways, roads))
+        routes.keep_only({each.name for each in bound})
+        if bound:
+            outlook, importance = Outlook(placer.informed, wind), self._terrain.importance
+            with single_thread():
+                found = routes.plan(bound, outlook, roads, importance, allowed, placer.search)
+            ways |= {each.name: way for each, way in zip(bound, found, strict=True)}
+        return ways, certificates[0] if len(certificates) == 1 and not bound else None
+
+    def _is_bound(self, vehicle: Vehicle, roads: Roads) -> bool:
+        """Whether where it is now limits where it should go next."""
+        across = roads.diameter * (1 if roads.open else 2)
+        spare = np.inf if vehicle.slack is None else vehicle.slack[roads.pixel(vehicle.place)]
+        return bool(min(vehicle.reach, spare / 2) < across or self._travel.price > 0)
+
+    def _place(
+        self, placer: Placer, roads: Roads, group: list[Vehicle], ways: Ways
+    ) -> Certificate | None:
+        """Adds the group's ways. Returns the placement's certificate if they all get there."""
+        names, certificate = tuple(each.name for each in group), None
+        goals = self._parked.pop(names, None) if self._settings.planner == "parked" else None
+        usable = placer.terrain.allowed
+        if goals is None or not usable[roads.grid.site_of_pixel[list(goals.values())]].all():
+            noise = np.array([each.noise for each in group])
+            sites, certificate = placer.place(noise)
+            pixels = roads.grid.pixel_of_site[sites]
+            taken = assign(_distances(pixels, group, roads), noise)
+            goals = {names[robot]: int(pixel) for robot, pixel in zip(taken, pixels, strict=True)}
+        if self._settings.planner == "parked":
+            self._parked[names] = goals
+        for each in group:
+            if each.name in goals:
+                ways[each.name] = roads.toward(each.place, goals[each.name], each.reach)
+        arrive = all(roads.pixel(ways[name][-1]) == goal for name, goal in goals.items())
+        return certificate if arrive else None
+
+    def _by_pattern(
+        self, vehicles: list[Vehicle], roads: Roads, allowed: Bools, rng: np.random.Generator
+    ) -> Ways:
+        if self._settings.planner == "random_walk" or not vehicles:
+            return {each.name: random_walk(each, roads, allowed, rng) for each in vehicles}
+        mower = self._mower
+        if mower is None or mower.roads is not roads or mower.names != [v.name for v in vehicles]:
+            mower = self._mower = Lawnmower(vehicles, roads, allowed)
+        return {each.name: mower.way(each) for each in vehicles}
+
+
+def _distances(pixels: Ints, vehicles: list[Vehicle], roads: Roads) -> Floats:
+    """(pixels, vehicles)"""
+    columns = [
+        roads.straight(each.place, pixels)
+        if roads.open
+        else roads.between(roads.pixel(each.place), pixels)
+        for each in vehicles
+    ]
+    return np.reshape(columns, (len(vehicles), len(pixels))).T
+
+
+def _readings(vehicles: list[Vehicle], ways: Ways, roads: Roads) -> tuple[Ints, Floats]:
+    """The sites at which the vehicles' ways end, where that is in the area, and their noise."""
+    going = [each for each in vehicles if each.name in ways]
+    ends = np.array([roads.pixel(ways[each.name][-1]) for each in going], np.int64)
+    sites, noise = roads.grid.site_of_pixel[ends], np.array([each.noise for each in going])
+    return sites[sites != OUTSIDE], noise[sites != OUTSIDE]
