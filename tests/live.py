@@ -27,7 +27,7 @@ def until(condition, seconds=30):
     deadline = time.monotonic() + seconds
     while not (result := condition()):
         assert time.monotonic() < deadline, "the condition did not come true in time"
-        time.sleep(0.01)
+        time.sleep(0.002)
     return result
 
 
@@ -127,8 +127,8 @@ def live_config(directory, port, side=10, **sections):
 
 
 @contextmanager
-def daemon_thread(path, ready=True):
-    with running(Daemon(Config.load(path))) as daemon:
+def daemon_thread(path, ready=True, **options):
+    with running(Daemon(Config.load(path), **options)) as daemon:
         web = Web(daemon.url)
         web.daemon = daemon
         if ready:

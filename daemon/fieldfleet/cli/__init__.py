@@ -4,7 +4,7 @@ import sys
 
 import typer
 
-from fieldfleet.cli import check, coverage, demo, evaluate, papers, place, run, sim
+from fieldfleet.cli import check, coverage, demo, evaluate, export, papers, place, run, sim
 from fieldfleet.errors import InputError
 
 app = typer.Typer(
@@ -25,6 +25,7 @@ for command in (
     papers.papers,
 ):
     app.command()(command)
+app.add_typer(export.app, name="export")
 
 
 def main() -> None:

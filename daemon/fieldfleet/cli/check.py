@@ -8,6 +8,7 @@ def check(config_file: ConfigFile, as_json: AsJson = False) -> None:
     from fieldfleet.estimation.sizing import spell_bytes
     from fieldfleet.estimation.stability import growth
     from fieldfleet.service.config import checked
+    from fieldfleet.service.credentials import password, tls_context
     from fieldfleet.service.memory import require_memory
     from fieldfleet_sim.settings import SimSettings
 
@@ -18,11 +19,19 @@ def check(config_file: ConfigFile, as_json: AsJson = False) -> None:
     with config.blamed("area"):
         sizing = require_memory(model)
     config.build_engine(model)
+    with config.blamed("mqtt"):
+        has_password, encrypted = bool(password(config.mqtt)), bool(tls_context(config.mqtt))
     warnings = []
     if (factor := growth(model)) > 1:
         warnings.append(f"the propagator grows the field {factor:.2f} times a step; lower nu")
     if model.range < min(grid.spacing):
         warnings.append("the range is under a pixel, so a reading says nothing of its neighbours")
+    if (
+        has_password
+        and not encrypted
+        and config.mqtt.address[0] not in ("127.0.0.1", "localhost", "::1")
+    ):
+        warnings.append("the password would cross the network unencrypted; use mqtts://")
     result = {
         "ok": True,
         "rows": grid.rows,

@@ -48,6 +48,10 @@ class Dispatcher:
         self.zones: dict[str, Any] = {}  # no-go polygons that came while running
         self._roads: Roads | None = None
 
+    def inherit(self, other: "Dispatcher") -> None:
+        self._conduct, self.commands, self.zones = other._conduct, other.commands, other.zones
+        self._roads = None
+
     def hear(self, event: Control | NoGo) -> None:
         if isinstance(event, Control):
             self.commands = {**(self.commands if event.node else {}), event.node: event.command}

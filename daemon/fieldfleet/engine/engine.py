@@ -1,19 +1,29 @@
 """The step. The daemon, the simulator's fast mode, replay and recovery all call this one."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
 
-from fieldfleet.arrays import Ints
+from fieldfleet.arrays import Floats, Ints
 from fieldfleet.coverage.monitor import CoverageMonitor, LiveCoverage
 from fieldfleet.engine.conduct import State
 from fieldfleet.engine.dispatch import Dispatcher
 from fieldfleet.engine.duty import DutyRota, watch_sites
 from fieldfleet.engine.estimator import Estimate, Estimator
-from fieldfleet.engine.events import Control, Event, NoGo, Readings, Status, Target, WindChange
+from fieldfleet.engine.events import (
+    Control,
+    Event,
+    Instruction,
+    NoGo,
+    Readings,
+    Status,
+    Target,
+    WindChange,
+    step_of,
+)
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings, WatchPoint
 from fieldfleet.engine.tracker import Tracker
@@ -79,10 +89,31 @@ class Engine:
         self.roster = Roster(max(settings.fleet.forget_after, 3 * model.step_seconds))
         terrain = terrain or Terrain.plain(model.grid)
         self.dispatcher = Dispatcher(model.grid, settings, terrain)
-        self._coverage = CoverageMonitor(model, settings.coverage, terrain.snapshots)
+        self.coverage = CoverageMonitor(model, settings.coverage, terrain.snapshots)
         self._rota = DutyRota(model.grid, settings)
         sites = watch_sites(settings.watch, model.grid).tolist()
         self._watched = list(map(Watched, settings.watch, sites))
+
+    def resume(
+        self, history: Sequence[Instruction], saved: tuple[int, Mapping[str, Floats]] | None
+    ) -> None:
+        """Takes up an earlier run's instructions and, if there is one, its saved estimator."""
+        state = self.tracker.current
+        start = state.step if saved is None else saved[0]
+        changes = [each for each in history if isinstance(each, WindChange)]
+        past = [each for each in changes if step_of(each.time, self.model.step_seconds) <= start]
+        for change in past:
+            state = state.changed(change)
+        self.tracker.restart(state if saved is None else state.restore(*saved))
+        self.catch_up(start, Readings.of([]), [each for each in history if each not in past])
+
+    def adopt(self, other: "Engine", coverage: bool) -> None:
+        """Takes another engine's settings, and keeps what this one has learned and been told."""
+        other.dispatcher.inherit(self.dispatcher)
+        self.settings, self.dispatcher = other.settings, other.dispatcher
+        self._rota, self._watched = other._rota, other._watched
+        self.roster.forget_after = other.roster.forget_after
+        self.coverage = other.coverage if coverage else self.coverage
 
     def step(
         self,
@@ -100,7 +131,7 @@ class Engine:
             with phase("predict"):
                 ahead = self.tracker.next()
             with phase("coverage"):
-                coverage = self._coverage.check(now)
+                coverage = self.coverage.check(now)
             with phase("plan"):
                 awake, fixed = self._rota.plan(ahead.belief, self.roster.present("fixed"))
                 robots, errands = self.roster.present("robot"), self._errands(coverage)
@@ -135,7 +166,7 @@ class Engine:
         kinds = ("incidental", "robot") if self.settings.coverage.fill_robots else ("incidental",)
         nodes = self.roster.nodes
         counted = readings.where(np.array([nodes[n].kind in kinds for n in readings.node], bool))
-        self._coverage.record(counted.time, counted.x, counted.y, counted.value)
+        self.coverage.record(counted.time, counted.x, counted.y, counted.value)
 
     def _errands(self, live: LiveCoverage) -> Ints:
         """In each overdue hole, the allowed site nearest its middle."""

@@ -1,5 +1,6 @@
 """Everything that the readings so far determine, as one value."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Self
@@ -12,6 +13,7 @@ from fieldfleet.estimation.belief import Belief, Observations
 from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.grid import OUTSIDE, Grid
 
+_RUNAWAY = 1e60
 Z90 = 1.6448536269514722  # half the width of a 90% interval, in standard deviations
 
 
@@ -43,7 +45,18 @@ class Estimator:
         return self.belief.step
 
     def predict(self, steps: int = 1) -> Self:
-        return replace(self, belief=self.belief.predict(steps, self.wind))
+        with np.errstate(over="ignore", invalid="ignore"):
+            belief = self.belief.predict(steps, self.wind)
+            # The papers' propagator can be unstable. Left unobserved, it starts again.
+            if not belief.model.rests_at_prior and not belief.variance().max() < _RUNAWAY:
+                belief = belief.reset()
+        return replace(self, belief=belief)
+
+    def save(self) -> dict[str, Floats]:
+        return self.belief.save()
+
+    def restore(self, step: int, arrays: Mapping[str, Floats]) -> Self:
+        return replace(self, belief=self.belief.restore(step, arrays))
 
     def changed(self, change: WindChange) -> Self:
         return replace(self, wind=change.wind)

@@ -21,7 +21,8 @@ def step_of(time: float, step_seconds: float) -> int:
 
 
 def steps_of(time: Floats, step_seconds: float) -> NDArray[np.int64]:
-    return np.floor(time / step_seconds * (1 + 2**-51)).astype(np.int64)
+    steps: Floats = np.clip(time / step_seconds * (1 + 2**-51), -2e18, 2e18)
+    return np.floor(steps).astype(np.int64)
 
 
 class Reading(NamedTuple):

@@ -47,7 +47,7 @@ def noise_of(nodes: Sequence[Node], model: FieldModel) -> Floats:
 class Roster:
     def __init__(self, forget_after: float) -> None:
         self.nodes: dict[str, Node] = {}
-        self._forget_after = forget_after
+        self.forget_after = forget_after
 
     def hear(self, statuses: Iterable[Status], readings: Readings) -> None:
         for status in statuses:
@@ -97,7 +97,7 @@ class Roster:
         self.nodes = {
             name: node
             for name, node in self.nodes.items()
-            if (node.online and node.kind != "incidental") or now - node.heard < self._forget_after
+            if (node.online and node.kind != "incidental") or now - node.heard < self.forget_after
         }
 
     def present(self, kind: Kind) -> list[Node]:

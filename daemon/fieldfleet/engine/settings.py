@@ -17,6 +17,7 @@ class ClockSettings(Section):
     step: Annotated[Duration, Field(ge=0.001)] = 1.0
     mode: Literal["wall", "lockstep"] = "wall"
     late: DurationOrZero | None = None
+    stall: Duration = 900.0
 
     @property
     def late_steps(self) -> int:

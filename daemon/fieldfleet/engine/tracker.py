@@ -15,10 +15,12 @@ from fieldfleet.engine.events import Readings, WindChange, step_of, steps_of
 
 class Tracker:
     def __init__(self, start: Estimator, late_steps: int, anchors: int) -> None:
-        self.current = start
         self._late_steps = late_steps
         self._stride = math.ceil(max(late_steps, 1) / max(anchors, 1))
-        self._anchors = [start]
+        self.restart(start)
+
+    def restart(self, start: Estimator) -> None:
+        self.current, self._anchors = start, [start]
         self._readings: dict[int, Readings] = {}
         self._changes: dict[int, list[WindChange]] = {}
         self._next: Estimator | None = None
@@ -38,7 +40,7 @@ class Tracker:
         self, step: int, readings: Readings, changes: Sequence[WindChange] = ()
     ) -> Estimator:
         """Closes every step up to `step`. Readings for later steps wait for theirs."""
-        touched = self._file(readings)
+        touched, step = self._file(readings), max(step, self.current.step)
         for change in changes:
             when = max(
                 step_of(change.time, self.current.belief.model.step_seconds), self.settled.step + 1
@@ -48,10 +50,12 @@ class Tracker:
         if touched <= self.current.step:
             self._anchors = [each for each in self._anchors if each.step < touched]
             self.current, self._next = self._anchors[-1], None
+        # Stopping at the edge of the late window gives a checkpoint there, however long the gap.
+        edge = [step - self._late_steps] if step - self.current.step > self._late_steps else []
         due = {
             each for each in (*self._readings, *self._changes) if self.current.step < each < step
         }
-        for stop in sorted(due | {step}):
+        for stop in sorted({*due, *edge, step}):
             if stop > self.current.step:
                 self._move_to(stop, settled_until=step - self._late_steps)
         self._readings = {n: each for n, each in self._readings.items() if n > self.settled.step}

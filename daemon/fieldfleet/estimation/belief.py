@@ -58,6 +58,9 @@ class Belief(Protocol):
     def update(self, observations: Observations) -> Self:
         """The belief after readings taken in this step."""
 
+    def reset(self) -> Self:
+        """The prior, at this step."""
+
     def mean(self) -> Floats: ...
 
     def variance(self) -> Floats: ...

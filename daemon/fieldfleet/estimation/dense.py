@@ -69,6 +69,10 @@ class DenseBelief:
                 moving, covariance = transition.move(moving), transition.propagate(covariance)
         return self._before_readings(self.transitions, self.step + steps, moving, covariance)
 
+    def reset(self) -> Self:
+        start = np.zeros_like(self.moving)
+        return self._before_readings(self.transitions, self.step, start, self.transitions.prior)
+
     def _at_prior_after(self, steps: int) -> bool:
         model = self.model
         if not (model.rests_at_prior and isinstance(model.dynamics, Drift)):

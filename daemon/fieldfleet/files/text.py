@@ -55,3 +55,8 @@ def read_text(path: Path, max_bytes: int) -> str:
     except UnicodeError:
         raise InputError(f"{path}: is not text in a known encoding; save it as UTF-8") from None
     return text.replace("\r\n", "\n").replace("\r", "\n").lstrip("\ufeff").rstrip("\x1a")
+
+
+def as_text(cell: str) -> str:
+    """With a leading apostrophe if a spreadsheet would take it for a formula."""
+    return f"'{cell}" if cell.lstrip(" ").startswith(tuple("=+-@'\t\r\n＝＋－＠")) else cell

@@ -1,8 +1,8 @@
 """When a step closes: by the wall clock, or when a simulator says so."""
 
 import asyncio
-import time
 from collections import deque
+from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
@@ -18,21 +18,21 @@ _TICK_PATIENCE_SECONDS = 10.0
 class Clock(Protocol):
     def now(self) -> float: ...
 
-    async def next_step(self, closed: int) -> int:
-        """Waits until a step after `closed` is over, and returns the latest that is."""
+    async def next_step(self, closed: int) -> int | None:
+        """The latest step that is over, if that is after `closed`. Otherwise it waits a while."""
 
 
 class WallClock:
-    def __init__(self, step_seconds: float) -> None:
-        self._step_seconds = step_seconds
+    def __init__(self, step_seconds: float, wall_time: Callable[[], float]) -> None:
+        self._step_seconds, self._wall_time = step_seconds, wall_time
 
     def now(self) -> float:
-        return time.time()
+        return self._wall_time()
 
-    async def next_step(self, closed: int) -> int:
-        while (over := step_of(self.now(), self._step_seconds) - 1) <= closed:
-            await asyncio.sleep(min((closed + 2) * self._step_seconds - self.now(), _NAP_SECONDS))
-        return over
+    async def next_step(self, closed: int) -> int | None:
+        await asyncio.sleep(min((closed + 2) * self._step_seconds - self.now(), _NAP_SECONDS))
+        over = step_of(self.now(), self._step_seconds) - 1
+        return over if over > closed else None
 
 
 class LockstepClock:

@@ -6,39 +6,46 @@ import threading
 import time
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import AbstractContextManager, AsyncExitStack, suppress
+from contextlib import AsyncExitStack, suppress
 
 from aiohttp import web
 
-from fieldfleet.engine.events import step_of
 from fieldfleet.errors import InputError
-from fieldfleet.files.text import naming
+from fieldfleet.service import systemd
 from fieldfleet.service.board import Board
 from fieldfleet.service.clocks import Clock, LockstepClock, WallClock
 from fieldfleet.service.config import Config
 from fieldfleet.service.http import Api
 from fieldfleet.service.intake import Delivery, Intake
-from fieldfleet.service.journal import Journal
+from fieldfleet.service.journal import Journal, readable
 from fieldfleet.service.ledger import Ledger
 from fieldfleet.service.link import Link
 from fieldfleet.service.logs import log
 from fieldfleet.service.metrics import Metrics
 from fieldfleet.service.publisher import Publisher
+from fieldfleet.service.recovery import recover, set_back, sole_use
+from fieldfleet.service.stepper import Stepper
 from fieldfleet.wire.commands import SUBSCRIPTIONS
-from fieldfleet.wire.encode import dumps, summary_document
+from fieldfleet.wire.encode import dumps
 from fieldfleet.wire.messages import TickMessage
 from fieldfleet.wire.topics import Topics
 
+# After downtime, closing a step would make the readings that the broker kept too late. So the
+# first step waits for them: this long for a connection, then until they pause or are up to date.
+_BACKLOG_CONNECT_SECONDS = 3
+_BACKLOG_QUIET_SECONDS = 0.3
+_BACKLOG_MOST_SECONDS = 120
+
 
 class Daemon:
-    def __init__(self, config: Config) -> None:
-        self.config, self.model = config, config.build_model()
+    def __init__(self, config: Config, wall_time: Callable[[], float] = time.time) -> None:
+        self.config, self.model, self._wall_time = config, config.build_model(), wall_time
         self.listening = threading.Event()
         self.url = ""
-        self._topics = Topics(config.mqtt.prefix)
         self._metrics = Metrics(config.clock.step)
         self._stopping = threading.Event()
         self._wake: Callable[[], object] = lambda: None
+        self._worker = ThreadPoolExecutor(1, "step")
 
     def stop(self) -> None:
         """From any thread. A step that is under way finishes first."""
@@ -46,57 +53,115 @@ class Daemon:
         with suppress(RuntimeError):  # the loop has ended already
             self._wake()
 
+    def reload(self) -> None:
+        """From any thread; it happens between two steps."""
+        if self.listening.is_set() and not self._stopping.is_set():
+            systemd.notify("RELOADING=1")
+            self._worker.submit(self._stepper.reload).add_done_callback(
+                lambda _: systemd.notify("READY=1")
+            )
+
     async def run(self) -> None:
-        self._loop = loop = asyncio.get_running_loop()
+        self._loop = asyncio.get_running_loop()
         stopped = asyncio.Event()
-        self._wake = lambda: loop.call_soon_threadsafe(stopped.set)
+        self._wake = lambda: self._loop.call_soon_threadsafe(stopped.set)
         async with AsyncExitStack() as cleanup:
             self._open(cleanup)
             await self._serve(cleanup)
             self._connect(cleanup)
-            worker = cleanup.enter_context(ThreadPoolExecutor(1, "step"))
-            halt = asyncio.ensure_future(stopped.wait())
-            cleanup.callback(halt.cancel)
-            while not self._stopping.is_set():
-                due = asyncio.ensure_future(self._clock.next_step(self._ledger.closed))
-                await asyncio.wait([due, halt], return_when=asyncio.FIRST_COMPLETED)
-                if not due.cancel():
-                    await loop.run_in_executor(worker, self._step, due.result())
+            tasks = [
+                asyncio.create_task(each)
+                for each in (self._steps(), self._supervise(), stopped.wait())
+            ]
+            done, _ = await asyncio.wait(tasks, return_when=asyncio.FIRST_COMPLETED)
+            self._stopping.set()
+            systemd.notify("STOPPING=1")
+            for task in tasks:
+                task.cancel()
+            await asyncio.to_thread(self._worker.shutdown)
+            for task in done:
+                task.result()
         log.info("stopped", step=self._ledger.closed)
 
+    async def _steps(self) -> None:
+        timed = self.config.clock.mode == "wall"
+        if timed:
+            await self._await_backlog()
+        while not self._stopping.is_set():
+            step = await self._clock.next_step(self._ledger.closed)
+            if timed and set_back(self.config, self._ledger.closed, self._clock.now()):
+                await self._loop.run_in_executor(self._worker, self._stepper.rewind)
+            elif step is not None:
+                await self._loop.run_in_executor(self._worker, self._stepper.step, step)
+
+    async def _await_backlog(self) -> None:
+        began, started, clock = time.monotonic(), self._clock.now(), self.config.clock
+        if started - (self._ledger.closed + 1) * clock.step < clock.step + 1e-3:
+            return
+        await asyncio.to_thread(self._link.ready.wait, _BACKLOG_CONNECT_SECONDS)
+        seen = None
+        while time.monotonic() - began < _BACKLOG_MOST_SECONDS and self._intake.newest < started:
+            if seen == self._intake.deliveries and self._intake.idle:
+                break
+            seen = self._intake.deliveries
+            await asyncio.sleep(_BACKLOG_QUIET_SECONDS)
+
+    async def _supervise(self) -> None:
+        """Feeds the watchdog, broker or no broker, unless a step has hung."""
+        while not (dead := self._dead_threads()):
+            if not self._unhealthy():
+                systemd.notify(f"WATCHDOG=1\nSTATUS={'; '.join(self._unready()) or 'running'}")
+            await asyncio.sleep(min((systemd.watchdog_seconds() or 6) / 3, 2))
+        raise RuntimeError(dead[0])
+
     def _open(self, cleanup: AsyncExitStack) -> None:
-        config, grid = self.config, self.model.grid
-        with naming(config.storage.dir):
-            config.storage.dir.mkdir(parents=True, exist_ok=True)
-        journal = Journal(config.storage.dir, grid.projection)
-        cleanup.callback(journal.close)
+        config, grid, step = self.config, self.model.grid, self.config.clock.step
+        cleanup.enter_context(sole_use(config.storage.dir))
         lockstep = config.clock.mode == "lockstep"
-        closed = -1 if lockstep else step_of(time.time(), config.clock.step) - 1
-        step = config.clock.step
-        self._clock: Clock = LockstepClock(step, closed) if lockstep else WallClock(step)
+        with readable(config.storage.dir):
+            journal = Journal(config.storage.dir, grid.projection)
+            cleanup.callback(journal.close)
+            engine, closed = recover(
+                config, self.model, journal, None if lockstep else self._wall_time()
+            )
+        self._clock: Clock = (
+            LockstepClock(step, closed) if lockstep else WallClock(step, self._wall_time)
+        )
         self._ledger = Ledger(journal, grid, config, closed)
-        self._engine = config.build_engine(self.model, closed + 1)
+        self._ledger.present = set(engine.roster.nodes)
         self._intake = Intake(
             self._ledger, grid, self._clock, self._metrics, self._acknowledge, self._stored
         )
-        wanted = [self._topics.node("+", "reading"), self._topics.node("+", "status")]
-        wanted += map(self._topics.of, SUBSCRIPTIONS)
-        self._link = Link(
-            config.mqtt,
-            config.mqtt.client_id or f"fieldfleet:{config.mqtt.prefix}".replace("/", ":"),
-            wanted + [self._topics.of("tick")] * lockstep,
-            self._intake.deliver,
-            durable=True,
-            will=(self._topics.of("status"), dumps({"online": False})),
-            on_ready=lambda: self._announce(online=True),
-        )
-        self._publisher = Publisher(self._link, config.mqtt)
-        start = self._engine.tracker.current
+        topics = Topics(config.mqtt.prefix)
+        wanted = [topics.node("+", "reading"), topics.node("+", "status")]
+        wanted += map(topics.of, [*SUBSCRIPTIONS, *["tick"] * lockstep])
+        with config.blamed("mqtt"):
+            self._link = Link(
+                config.mqtt,
+                config.mqtt.client_id or f"fieldfleet:{config.mqtt.prefix}".replace("/", ":"),
+                wanted,
+                self._intake.deliver,
+                durable=True,
+                will=(topics.of("status"), dumps({"online": False})),
+                on_ready=self._connected,
+            )
+        self._publisher = Publisher(self._link, config)
         self.board = Board(
-            config, self._metrics, start, start.estimate(), self._unready, self._unhealthy
+            config, self._metrics, engine.tracker.current, self._unready, self._unhealthy
         )
-        connected = self._metrics.gauge("broker_connected", "1 while connected and subscribed.")
-        connected.set_function(self._link.ready.is_set)
+        self._stepper = Stepper(
+            engine, self._ledger, self.board, self._publisher, self._clock, self._stopping
+        )
+        for name, meaning, source in (
+            ("broker_connected", "1 while connected and subscribed.", self._link.ready.is_set),
+            ("journal_size_bytes", "The journal's files on disk.", journal.size_bytes),
+            (
+                "journal_writable",
+                "0 while readings cannot be stored.",
+                lambda: not self._intake.problem,
+            ),
+        ):
+            self._metrics.gauge(name, meaning).set_function(source)
 
     async def _serve(self, cleanup: AsyncExitStack) -> None:
         application = Api(self.board).application()
@@ -117,25 +182,20 @@ class Daemon:
     def _connect(self, cleanup: AsyncExitStack) -> None:
         self._intake.thread.start()
         self._link.start()
+        cleanup.callback(self._stepper.finish)
         cleanup.callback(self._link.close)
-        cleanup.callback(self._announce, online=False)
+        cleanup.callback(lambda: self._publisher.announce(False, self._ledger.closed + 1))
         cleanup.callback(self._intake.stop)
         log.info(
             "started", http=self.url, broker=self.config.mqtt.url, pixels=self.model.grid.sites
         )
         self.listening.set()
+        systemd.notify("READY=1")
 
-    def _announce(self, online: bool) -> None:
-        if not self._link.ready.is_set():
-            return
-        clock = self.config.clock
-        status = {
-            "online": online,
-            "mode": clock.mode,
-            "step_seconds": clock.step,
-            "next_step": self._ledger.closed + 1,
-        }
-        self._link.publish(self._topics.of("status"), dumps(status), retain=True, qos=1)
+    def _connected(self) -> None:
+        log.info("connected", broker=self.config.mqtt.url)
+        self._metrics.connections.inc()
+        self._publisher.announce(True, self._ledger.closed + 1)
 
     def _acknowledge(self, deliveries: Sequence[Delivery]) -> None:
         self._link.acknowledge(deliveries)
@@ -147,35 +207,12 @@ class Daemon:
     def _unready(self) -> list[str]:
         return [problem for problem in (self._link.problem, self._intake.problem) if problem]
 
-    def _unhealthy(self) -> list[str]:
+    def _dead_threads(self) -> list[str]:
         alive = {"MQTT": self._link.alive, "intake": self._intake.thread.is_alive()}
-        started = self.listening.is_set()
-        return [f"the {name} thread has died" for name, up in alive.items() if started and not up]
+        running = self.listening.is_set() and not self._stopping.is_set()
+        return [f"the {name} thread has died" for name, up in alive.items() if running and not up]
 
-    def _step(self, step: int) -> None:
-        config, metrics, began = self.config, self._metrics, time.monotonic()
-        timed = config.clock.mode == "wall"
-        deadline = began + config.planning.deadline * config.clock.step
-
-        def should_stop() -> bool:
-            return self._stopping.is_set() or (timed and time.monotonic() > deadline)
-
-        def phase(name: str) -> AbstractContextManager[object]:
-            return metrics.phase_time.labels(name).time()
-
-        with phase("read"):
-            readings, events = self._ledger.close(step)
-        outcome = self._engine.step(step, readings, events, should_stop, phase)
-        with phase("publish"):
-            summary = summary_document(outcome, config.clock.step)
-            board = self.board
-            board.estimator, board.estimate = self._engine.tracker.current, outcome.estimate
-            board.outcome, board.summary = outcome, summary
-            metrics.record(outcome)
-            if not timed:
-                self._announce(online=True)
-            self._publisher.publish(outcome, summary, self._clock.now())
-        took = time.monotonic() - began
-        metrics.step_time.observe(took)
-        metrics.overruns.inc(timed and took > config.clock.step)
-        log.debug("step", step=step, readings=outcome.readings, seconds=round(took, 4))
+    def _unhealthy(self) -> list[str]:
+        since, limit = self._stepper.busy_since, self.config.clock.stall
+        hung = since is not None and time.monotonic() - since > limit
+        return self._dead_threads() + [f"a step has run for over {limit:g} s"] * hung

@@ -5,6 +5,7 @@ import sqlite3
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict
+from itertools import chain
 from pathlib import Path
 from typing import Any
 
@@ -12,19 +13,22 @@ import numpy as np
 
 from fieldfleet.engine.events import Readings, Status
 from fieldfleet.errors import InputError
+from fieldfleet.estimation.linalg import slices
 from fieldfleet.model.projection import Projection
 
 FILE = "journal.sqlite"
 FORMAT = 1
 CHUNK = 100_000  # rows in memory at once
+_ROWS_AT_ONCE = 1000
+_PACKET_REUSE = 30_000  # messages; MQTT's packet ids come round again after 65,535
 
 _SCHEMA = f"""
 BEGIN;
 CREATE TABLE readings (
     seq INTEGER PRIMARY KEY AUTOINCREMENT,
     node TEXT NOT NULL, time REAL NOT NULL, x REAL NOT NULL, y REAL NOT NULL, value REAL NOT NULL,
-    variance REAL, id TEXT, arrival REAL NOT NULL,
-    timed INTEGER NOT NULL, outcome INTEGER NOT NULL, crs INTEGER NOT NULL
+    variance REAL, id TEXT, timed INTEGER NOT NULL,
+    arrival REAL NOT NULL, outcome INTEGER NOT NULL, crs INTEGER NOT NULL
 );
 CREATE UNIQUE INDEX by_id ON readings (node, id) WHERE id IS NOT NULL;
 CREATE UNIQUE INDEX by_content ON readings (time, node, x, y, value) WHERE id IS NULL AND timed;
@@ -32,11 +36,14 @@ CREATE TABLE systems (crs INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
 CREATE TABLE deliveries (
     packet INTEGER PRIMARY KEY, digest INTEGER NOT NULL, number INTEGER NOT NULL
 );
-CREATE TABLE statuses (node TEXT PRIMARY KEY, time REAL NOT NULL, status TEXT NOT NULL);
+CREATE TABLE statuses (
+    node TEXT PRIMARY KEY, time REAL NOT NULL, status TEXT NOT NULL, origin TEXT
+);
 CREATE TABLE events (
     seq INTEGER PRIMARY KEY AUTOINCREMENT,
     time REAL NOT NULL, kind TEXT NOT NULL, body BLOB NOT NULL
 );
+CREATE INDEX by_kind ON events (kind, seq);
 CREATE TABLE marks (name TEXT PRIMARY KEY, value REAL NOT NULL);
 PRAGMA user_version = {FORMAT};
 COMMIT;
@@ -56,18 +63,27 @@ def connect(directory: Path, read_only: bool = False) -> sqlite3.Connection:
     if read_only and not path.is_file():
         raise InputError(f"{path}: there is no journal yet; check storage.dir")
     uri = f"{path.resolve().as_uri()}?mode={'ro' if read_only else 'rwc'}"
-    try:
-        database = sqlite3.connect(uri, 30, uri=True, isolation_level=None, check_same_thread=False)
-        version = database.execute("PRAGMA user_version").fetchone()[0]
-    except sqlite3.Error as error:
-        raise InputError(
-            f"{path}: cannot be opened ({error}); check its permissions, or restore it from a "
-            "backup, or move it away to start afresh"
-        ) from None
+    database = sqlite3.connect(uri, 30, uri=True, isolation_level=None, check_same_thread=False)
+    version = database.execute("PRAGMA user_version").fetchone()[0]
     if version > FORMAT:
         database.close()
         raise InputError(f"{path}: has format {version}, from a newer fieldfleet; upgrade this one")
     return database
+
+
+@contextmanager
+def readable(directory: Path) -> Iterator[None]:
+    try:
+        yield
+    except sqlite3.Error as error:
+        raise InputError(
+            f"{directory / FILE}: {error}; check the disk's free space and the file's "
+            "permissions, or restore it from a backup, or move it away to start afresh"
+        ) from None
+
+
+def _values(rows: slice, width: int) -> str:
+    return f"(VALUES {', '.join(['(' + ', '.join('?' * width) + ')'] * (rows.stop - rows.start))})"
 
 
 class Journal:
@@ -84,6 +100,7 @@ class Journal:
         database.execute("INSERT OR IGNORE INTO systems (name) VALUES (?)", (projection.name,))
         self._systems = dict(database.execute("SELECT crs, name FROM systems"))
         self.crs = next(crs for crs, name in self._systems.items() if name == projection.name)
+        self._messages = database.execute("SELECT max(number) FROM deliveries").fetchone()[0] or 0
         self._reader = connect(directory, read_only=True)
 
     def close(self) -> None:
@@ -100,12 +117,42 @@ class Journal:
             if self._database.in_transaction:
                 self._database.execute("ROLLBACK")
 
-    def add_readings(self, rows: Sequence[tuple[Any, ...]], outcome: int) -> int:
-        """Rows are a `Reading`, its arrival and whether it was timed. Returns how many were new."""
-        return self._database.executemany(
-            f"INSERT OR IGNORE INTO readings VALUES (NULL,?,?,?,?,?,?,?,?,?,{outcome},{self.crs})",
-            rows,
-        ).rowcount
+    def add_readings(self, rows: Sequence[tuple[Any, ...]], arrival: float, outcome: int) -> int:
+        """Rows are a `Reading` and whether it stated its time. Returns how many were new."""
+        added = 0
+        # One statement a row would let go of the GIL, and wait to get it back, for every row.
+        for part in slices(len(rows), _ROWS_AT_ONCE):
+            values = [arrival, outcome, self.crs, *chain.from_iterable(rows[part])]
+            added += self._database.execute(
+                f"INSERT OR IGNORE INTO readings SELECT NULL, *, ?, ?, ? FROM {_values(part, 8)}",
+                values,
+            ).rowcount
+        return added
+
+    def first_deliveries(
+        self, deliveries: Sequence[tuple[int, int, bool]], messages: int
+    ) -> list[bool]:
+        """Notes (packet id, digest, is a redelivery), and says which were not stored before.
+
+        `messages` is how many came in all, which tells when packet ids begin to be used again.
+        """
+        database, number = self._database, self._messages + messages
+        query = "SELECT 1 FROM deliveries WHERE packet = ? AND digest = ? AND number > ?"
+        new, seen = [], set()
+        for packet, digest, again in deliveries:
+            known = (
+                again
+                and database.execute(query, (packet, digest, number - _PACKET_REUSE)).fetchone()
+            )
+            new.append(not (known or (again and (packet, digest) in seen)))
+            seen.add((packet, digest))
+        for part in slices(len(deliveries), _ROWS_AT_ONCE):
+            values = [number, *chain.from_iterable(each[:2] for each in deliveries[part])]
+            database.execute(
+                f"INSERT OR REPLACE INTO deliveries SELECT *, ? FROM {_values(part, 2)}", values
+            )
+        self._messages = number
+        return new
 
     def add_statuses(self, statuses: Sequence[Status]) -> None:
         def stated(status: Status) -> str:
@@ -113,22 +160,52 @@ class Journal:
             placed = status.x is not None or status.home is not None
             return json.dumps({**fields, **({"crs": self.crs} if placed else {})})
 
+        def origin(status: Status) -> str | None:
+            return None if status.x is None else json.dumps([status.x, status.y, self.crs])
+
         self._database.executemany(
-            "INSERT INTO statuses VALUES (?1, ?2, ?3) ON CONFLICT (node) "
-            "DO UPDATE SET time = ?2, status = json_patch(status, ?3)",
-            [(status.node, status.time, stated(status)) for status in statuses],
+            "INSERT INTO statuses VALUES (?1, ?2, ?3, ?4) ON CONFLICT (node) DO UPDATE "
+            "SET time = ?2, status = json_patch(status, ?3), origin = coalesce(origin, ?4)",
+            [(status.node, status.time, stated(status), origin(status)) for status in statuses],
         )
 
     def statuses(self) -> list[Status]:
-        """Each node's latest. A position from another CRS is left out."""
+        """Each node's first position and latest status. Positions from another CRS are left out."""
         found = []
-        for (text,) in self._database.execute("SELECT status FROM statuses ORDER BY node"):
+        for text, origin in self._database.execute(
+            "SELECT status, origin FROM statuses ORDER BY node"
+        ):
             fields = json.loads(text)
+            if origin and (first := json.loads(origin))[2] == self.crs:
+                found.append(Status(fields["node"], fields["time"], x=first[0], y=first[1]))
             if fields.pop("crs", None) != self.crs:
                 fields.update(x=None, y=None, home=None)
             home = fields.pop("home", None)
             found.append(Status(**fields, home=home and tuple(home)))
         return found
+
+    def prune(self, before: float, gone_before: float) -> bool:
+        """Drops some of what came before a time. True if there may be more.
+
+        The latest instruction of each kind stays, since it still holds.
+        """
+        execute = self._database.execute
+        execute(
+            "DELETE FROM events WHERE seq < (SELECT max(seq) FROM events AS later "
+            "WHERE later.kind = events.kind AND later.time < ?)",
+            (before,),
+        )
+        execute(
+            "DELETE FROM statuses WHERE time < ? AND (NOT json_extract(status, '$.online') "
+            "OR coalesce(json_extract(status, '$.kind'), 'incidental') = 'incidental')",
+            (gone_before,),
+        )
+        oldest = "SELECT seq FROM readings ORDER BY seq LIMIT 20000"
+        spent = f"arrival < ?1 AND (time < ?1 OR outcome > {OUTSIDE_AREA})"
+        return (
+            execute(f"DELETE FROM readings WHERE seq IN ({oldest}) AND {spent}", (before,)).rowcount
+            > 0
+        )
 
     def add_event(self, time: float, kind: str, body: bytes) -> None:
         self._database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?)", (time, kind, body))
@@ -162,7 +239,8 @@ class Journal:
             yield in_crs(rows, self._systems, self._projection)
 
     def size_bytes(self) -> int:
-        return sum(path.stat().st_size for path in self.directory.glob(f"{FILE}*"))
+        paths = (self.directory / f"{FILE}{ending}" for ending in ("", "-wal"))
+        return sum(path.stat().st_size for path in paths if path.exists())
 
 
 def in_crs(rows: list[Any], systems: dict[int, str], projection: Projection) -> Readings:

@@ -4,6 +4,8 @@ An exception in a callback would end that thread silently, so callbacks only han
 """
 
 import socket
+import ssl
+import sys
 import threading
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -11,6 +13,7 @@ from typing import Any
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
+from fieldfleet.service.credentials import password, tls_context
 from fieldfleet.service.logs import log
 from fieldfleet.service.settings import MqttSettings
 
@@ -39,10 +42,14 @@ class Link:
         self._settings, self._subscriptions, self._on_ready = settings, subscriptions, on_ready
         self._connection = 0
         self._switching = threading.Lock()
-        self._closing = False
+        self._closing = self._answered = False
         self._client = client = Client(
             CallbackAPIVersion.VERSION2, client_id, clean_session=not durable, manual_ack=durable
         )
+        if settings.username is not None:
+            client.username_pw_set(settings.username, password(settings))
+        if context := tls_context(settings):
+            client.tls_set_context(context)
         if will:
             client.will_set(*will, qos=1, retain=True)
         client.reconnect_delay_set(*_RETRY_SECONDS)
@@ -88,7 +95,10 @@ class Link:
         opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def _on_connect(self, client: Client, _data: Any, _flags: Any, reason: Any, _: Any) -> None:
-        if reason.is_failure:
+        self._answered = True
+        if reason in ("Not authorized", "Bad user name or password"):
+            self._trouble("the broker refused the credentials; check the username and password")
+        elif reason.is_failure:
             self._trouble(f"the broker refused the connection: {reason}")
         elif self._subscriptions:
             client.subscribe([(topic, 1) for topic in self._subscriptions])
@@ -98,14 +108,28 @@ class Link:
     def _on_subscribe(self, _client: Client, _data: Any, _mid: int, reasons: Any, _: Any) -> None:
         refused = [t for t, r in zip(self._subscriptions, reasons, strict=False) if r.is_failure]
         if refused:
-            self._trouble(f"the broker refused the subscription to {', '.join(refused)}")
+            self._trouble(
+                f"the broker refused the subscription to {', '.join(refused)}; check its ACL"
+            )
             return
         self.problem, self.connections = None, self.connections + 1
         self.ready.set()
         self._on_ready()
 
     def _on_connect_fail(self, _client: Client, _data: Any) -> None:
-        self._trouble("cannot reach the broker")
+        # paho passes no cause, but calls this while it is handling the exception.
+        error = sys.exception()
+        if isinstance(error, ssl.SSLCertVerificationError):
+            self._trouble(
+                f"the broker's certificate is not trusted ({error.verify_message}); "
+                "check mqtt.ca_file"
+            )
+        elif isinstance(error, ssl.SSLError | ConnectionResetError):
+            self._trouble(
+                "the TLS handshake failed; check that the port speaks TLS, and mqtt.cert_file"
+            )
+        else:
+            self._trouble(f"cannot reach the broker ({getattr(error, 'strerror', None) or error})")
 
     def _on_disconnect(
         self, _client: Client, _data: Any, _flags: Any, _reason: Any, _: Any
@@ -114,6 +138,11 @@ class Link:
             self._connection += 1
         if self.ready.is_set() and not self._closing:
             self._trouble("the connection to the broker was lost")
+        elif not (self._answered or self._closing):
+            secure = self._settings.url.lower().startswith("mqtts:")
+            cause = "it may want another client certificate" if secure else "it may want mqtts://"
+            self._trouble(f"the broker hung up without answering; {cause}")
+        self._answered = False
         self.ready.clear()
 
     def _trouble(self, problem: str) -> None:

@@ -4,11 +4,22 @@ import logging
 import sys
 import time
 from collections import Counter
+from contextlib import suppress
 from typing import Any
 
 import structlog
 
 log = structlog.get_logger()
+
+
+class _Writer:
+    def msg(self, line: str) -> None:
+        # A full disk must not take down the thread that reports it.
+        with suppress(OSError, ValueError):
+            sys.stderr.write(line + "\n")
+            sys.stderr.flush()
+
+    debug = info = warning = error = msg
 
 
 def configure_logs(level: str = "info") -> None:
@@ -22,7 +33,7 @@ def configure_logs(level: str = "info") -> None:
             *renderers,
         ],
         wrapper_class=structlog.make_filtering_bound_logger(logging.getLevelName(level.upper())),
-        logger_factory=lambda *_: structlog.PrintLogger(sys.stderr),
+        logger_factory=lambda *_: _Writer(),
     )
 
 

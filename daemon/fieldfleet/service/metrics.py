@@ -26,13 +26,17 @@ class Metrics:
         self.steps = self._counter("steps", "Steps closed.")
         self.overruns = self._counter("step_overruns", "Steps that took longer than a step.")
         self.plans_cut_short = self._counter("plans_cut_short", "Plans stopped by the deadline.")
+        self.connections = self._counter("broker_connections", "Times connected to the broker.")
+        self.checkpoint_failures = self._counter("checkpoint_failures", "Checkpoints not written.")
+        self.config_ok = self.gauge("config_last_reload_successful", "0 after a bad reload.")
+        self.config_ok.set(1)
         self.readings = self._counter("readings", "Valid readings, by outcome.", "outcome")
         self.refused = self._counter("refused", "Messages and readings dropped.", "reason")
         self.step_time = self._histogram("step_duration_seconds", "Time to compute a step.")
         self.phase_time = self._histogram("phase_duration_seconds", "Time in a phase.", "phase")
         self.lag = self._histogram(
             "reading_lag_seconds",
-            "From taking a reading to storing it; the worst of each commit.",
+            "From taking a reading to storing it; one sample a commit.",
             buckets=_LAG_SECONDS,
         )
         self._nodes = Gauge(

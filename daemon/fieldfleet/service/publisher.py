@@ -1,8 +1,8 @@
 """Sends each step's outcome to the broker."""
 
 from fieldfleet.engine.engine import Outcome
+from fieldfleet.service.config import Config
 from fieldfleet.service.link import Link
-from fieldfleet.service.settings import MqttSettings
 from fieldfleet.wire.encode import (
     Document,
     coverage_document,
@@ -17,14 +17,26 @@ from fieldfleet.wire.topics import Topics
 
 
 class Publisher:
-    def __init__(self, link: Link, settings: MqttSettings) -> None:
-        self._link, self._settings, self._topics = link, settings, Topics(settings.prefix)
+    def __init__(self, link: Link, config: Config) -> None:
+        self._link, self._settings, self._clock = link, config.mqtt, config.clock
+        self._topics = Topics(config.mqtt.prefix)
         self._targeted: set[str] = set()
         self._awake: dict[str, bool] = {}  # as last sent
         self._connection = 0
 
     def _send(self, name: str, document: Document, retain: bool = True) -> None:
         self._link.publish(self._topics.of(name), dumps(document), retain)
+
+    def announce(self, online: bool, next_step: int) -> None:
+        clock = self._clock
+        status = {
+            "online": online,
+            "mode": clock.mode,
+            "step_seconds": clock.step,
+            "next_step": next_step,
+        }
+        if self._link.ready.is_set():
+            self._link.publish(self._topics.of("status"), dumps(status), retain=True, qos=1)
 
     def publish(self, outcome: Outcome, summary: Document, now: float) -> None:
         if not self._link.ready.is_set():

@@ -1,10 +1,10 @@
 """The [mqtt], [http] and [storage] sections of the config."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Self
 from urllib.parse import SplitResult, urlsplit
 
-from pydantic import AfterValidator, Field
+from pydantic import AfterValidator, Field, model_validator
 
 from fieldfleet.section import ConfigPath, Duration, DurationOrForever, Section
 
@@ -48,8 +48,23 @@ class MqttSettings(Section):
     url: Annotated[str, AfterValidator(_broker_url)] = "mqtt://127.0.0.1:1883"
     prefix: Annotated[str, AfterValidator(_prefix)] = "fieldfleet"
     client_id: str | None = None
+    username: str | None = None
+    password_file: ConfigPath | None = None
+    ca_file: ConfigPath | None = None
+    cert_file: ConfigPath | None = None
+    key_file: ConfigPath | None = None
     keepalive: Annotated[Duration, Field(ge=1, le=65535)] = 30.0
     map_pixels: Annotated[int, Field(ge=0)] = 20_000
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        if (self.ca_file or self.cert_file) and not self.url.lower().startswith("mqtts:"):
+            raise ValueError("certificates are given, so url must start with mqtts://")
+        if self.key_file and not self.cert_file:
+            raise ValueError("key_file needs cert_file")
+        if self.password_file and not self.username:
+            raise ValueError("password_file needs username")
+        return self
 
     @property
     def address(self) -> tuple[str, int]:

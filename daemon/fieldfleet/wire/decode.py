@@ -7,7 +7,7 @@ from typing import Any, Literal, NamedTuple, TypeVar
 from pydantic import TypeAdapter, ValidationError
 from pydantic_core import from_json
 
-from fieldfleet.engine.events import Reading, Status
+from fieldfleet.engine.events import Status
 from fieldfleet.model.projection import Projection
 from fieldfleet.wire.messages import READING, READINGS, STATUS, Position, ReadingMessage
 from fieldfleet.wire.settings import LimitSettings
@@ -15,7 +15,7 @@ from fieldfleet.wire.settings import LimitSettings
 Reason = Literal[
     "bad_topic", "not_allowed", "too_many_nodes", "rate_limit", "too_large", "batch_too_long",
     "bad_json", "too_deep", "invalid", "out_of_range", "no_position", "bad_time", "retained",
-    "internal_error",
+    "overloaded", "internal_error",
 ]  # fmt: skip
 
 # 2100 in Unix seconds is early 1970 in milliseconds, so the two cannot be mistaken.
@@ -31,11 +31,17 @@ class Refused(Exception):
 
 
 class Sensed(NamedTuple):
-    """A reading as it was sent."""
+    """A `Reading` as it was sent, flat because the journal takes so many of them."""
 
-    reading: Reading
-    in_degrees: bool  # x and y are still longitude and latitude
+    node: str
+    time: float
+    x: float
+    y: float
+    value: float
+    variance: float | None
+    id: str | None
     timed: bool  # it stated its own time
+    in_degrees: bool  # x and y are still longitude and latitude
 
 
 def parse_json(payload: bytes | bytearray, limits: LimitSettings) -> Any:
@@ -74,7 +80,7 @@ def unix_time(given: float | str) -> float:
 
 class Decoder:
     def __init__(self, projection: Projection, limits: LimitSettings) -> None:
-        self._projection, self._limits = projection, limits
+        self._projection, self.limits = projection, limits
 
     def readings(
         self, node: str, document: Any, arrival: float
@@ -83,8 +89,8 @@ class Decoder:
         refusals: list[Refused] = []
         if not isinstance(document, list):
             return [self._sensed(node, validated(READING, document), arrival)], refusals
-        if len(document) > self._limits.batch:
-            detail = f"{len(document)} readings; limits.batch is {self._limits.batch}"
+        if len(document) > self.limits.batch:
+            detail = f"{len(document)} readings; limits.batch is {self.limits.batch}"
             raise Refused("batch_too_long", detail, len(document))
         try:
             document, checked = READINGS.validate_python(document), True
@@ -100,7 +106,7 @@ class Decoder:
         return accepted, refusals
 
     def _sensed(self, node: str, message: ReadingMessage, arrival: float) -> Sensed:
-        value, limits = message["value"], self._limits
+        value, limits = message["value"], self.limits
         if not limits.min_value <= value <= limits.max_value:
             detail = f"{value:g} is outside {limits.min_value:g} to {limits.max_value:g}"
             raise Refused("out_of_range", detail)
@@ -110,8 +116,10 @@ class Decoder:
         stated, label = message.get("time"), message.get("id")
         time = arrival if stated is None else unix_time(stated)
         label = None if label is None else str(label)
-        reading = Reading(node, time, *position[:2], value, message.get("variance"), label)
-        return Sensed(reading, position[2], stated is not None)
+        x, y, in_degrees = position
+        return Sensed(
+            node, time, x, y, value, message.get("variance"), label, stated is not None, in_degrees
+        )
 
     def _position(self, message: Position) -> tuple[float, float, bool] | None:
         if (x := message.get("x")) is not None and (y := message.get("y")) is not None:

@@ -1,0 +1,51 @@
+"""The settled estimator on disk. It only saves time: the journal can always rebuild it."""
+
+from pathlib import Path
+from typing import NamedTuple
+
+from fieldfleet.arrays import Floats
+from fieldfleet.engine.estimator import Estimator
+from fieldfleet.files.atomic import replacing
+from fieldfleet.files.bundle import Damaged, read_bundle, write_bundle
+from fieldfleet.service.logs import log
+from fieldfleet.service.memory import memory_limit
+
+FILE = "checkpoint.zip"
+FORMAT = 1
+
+
+class Checkpoint(NamedTuple):
+    step: int
+    arrays: dict[str, Floats]
+
+
+def write_checkpoint(directory: Path, estimator: Estimator, identity: str) -> None:
+    header = {"format": FORMAT, "step": estimator.step, "identity": identity}
+    with replacing(directory / FILE) as scratch:
+        write_bundle(scratch, header, estimator.save())
+
+
+def read_checkpoint(directory: Path, identity: str) -> Checkpoint | None:
+    """`identity` is the fingerprint of all that the estimate depends on besides the readings."""
+    for unfinished in directory.glob(".*.partial*"):
+        unfinished.unlink()
+    if not (directory / FILE).exists():
+        return None
+    try:
+        header, arrays = read_bundle(directory / FILE, memory_limit())
+        if header.get("format") != FORMAT or not isinstance(header.get("step"), int):
+            raise Damaged(f"its format is {header.get('format')}, and this version reads {FORMAT}")
+    except Damaged as error:
+        set_aside(directory, error)
+        return None
+    if header.get("identity") != identity:
+        log.warning("the grid, clock or model has changed; rebuilding from the journal")
+        return None
+    return Checkpoint(header["step"], arrays)
+
+
+def set_aside(directory: Path, cause: Exception) -> None:
+    kept = (directory / FILE).replace(directory / f"{FILE}.damaged")
+    log.warning(
+        "the checkpoint is unusable; rebuilding from the journal", cause=str(cause), kept=str(kept)
+    )

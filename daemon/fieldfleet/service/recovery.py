@@ -1,0 +1,117 @@
+"""From a state directory to an engine that is where an unbroken run would be."""
+
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from fieldfleet.engine.engine import Engine
+from fieldfleet.engine.events import Instruction, Readings, step_of
+from fieldfleet.errors import InputError
+from fieldfleet.files.text import naming
+from fieldfleet.model.dynamics import Drift
+from fieldfleet.model.field import FieldModel
+from fieldfleet.service.checkpoint import read_checkpoint, set_aside
+from fieldfleet.service.config import Config
+from fieldfleet.service.fingerprint import fingerprint
+from fieldfleet.service.journal import Journal
+from fieldfleet.service.ledger import inside
+from fieldfleet.service.logs import log
+from fieldfleet.wire.commands import decode_instruction
+from fieldfleet.wire.decode import Refused, parse_json
+
+# With no checkpoint, readings this many memories old are passed over: e⁻³⁰ of them is left.
+_MEMORIES = 30
+_FEWEST_STEPS = 2000
+
+
+@contextmanager
+def sole_use(directory: Path) -> Iterator[None]:
+    """The kernel drops the lock when the process ends, however it ends."""
+    import fcntl
+
+    with naming(directory):
+        directory.mkdir(parents=True, exist_ok=True)
+        lock = (directory / "lock").open("a")
+    with lock:
+        try:
+            fcntl.flock(lock, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except BlockingIOError:
+            raise InputError(
+                f"{directory}: another fieldfleet is using it; stop that one, "
+                "or give this one its own storage.dir"
+            ) from None
+        yield
+
+
+def identity_of(config: Config, model: FieldModel) -> str:
+    return fingerprint(model, config.clock.late_steps)
+
+
+def recover(
+    config: Config, model: FieldModel, journal: Journal, now: float | None
+) -> tuple[Engine, int]:
+    """The engine, and the last step that it has closed. `now` is None in lockstep."""
+    seconds, directory = config.clock.step, journal.directory
+    present = 0 if now is None else step_of(now, seconds)
+    stored = journal.mark("closed")
+    closed = present - 1 if stored is None else step_of(stored, seconds) - 1
+    checkpoint = (
+        read_checkpoint(directory, identity_of(config, model)) if stored is not None else None
+    )
+    if now is not None and set_back(config, closed, now):
+        log.warning(
+            "the clock is behind the last step; going back", seconds=(closed - present) * seconds
+        )
+        closed = present - 1
+    if (
+        checkpoint is not None
+        and checkpoint.step > closed - config.clock.late_steps * model.rests_at_prior
+    ):
+        checkpoint = None
+    origin = journal.mark("origin")
+    first = closed + 1 if origin is None else min(step_of(origin, seconds), closed + 1)
+    with journal.transaction():
+        journal.set_mark("closed", (closed + 1) * seconds)
+        journal.set_mark("origin", first * seconds)
+    if checkpoint is None and isinstance(model.dynamics, Drift) and model.rests_at_prior:
+        remembered = min(_MEMORIES * model.dynamics.memory / seconds, 2.0**62)
+        first = max(first, closed - max(math.ceil(remembered), _FEWEST_STEPS))
+    engine, events = config.build_engine(model, first), list(_instructions(config, model, journal))
+    try:
+        engine.resume(events, checkpoint)
+    except (KeyError, ValueError) as error:
+        set_aside(directory, error)
+        return recover(config, model, journal, now)
+    engine.roster.hear(journal.statuses(), Readings.of([]))
+    start = min(
+        (engine.tracker.settled.step + 1) * seconds, (closed + 1) * seconds - engine.coverage.window
+    )
+    replayed = 0
+    for readings in journal.history(start - seconds, math.inf, journal.last_seq()):
+        if len(readings.time):
+            step = min(step_of(float(readings.time[-1]), seconds) - 1, closed)
+            engine.catch_up(step, inside(readings, model.grid))
+            replayed += len(readings.time)
+    engine.catch_up(closed, Readings.of([]))
+    if stored is not None:
+        log.info(
+            "recovered", step=closed, readings=replayed, from_checkpoint=checkpoint is not None
+        )
+    return engine, closed
+
+
+def set_back(config: Config, closed: int, now: float) -> bool:
+    """Whether the clock has gone so far back that new readings would count as too late."""
+    behind = closed - step_of(now, config.clock.step)
+    return behind >= max(config.clock.late_steps, 2)
+
+
+def _instructions(config: Config, model: FieldModel, journal: Journal) -> Iterator[Instruction]:
+    for time, kind, body in journal.events():
+        try:
+            document = parse_json(body, config.limits) if body else None
+            topic = "control" if kind.startswith("control/") else kind
+            yield decode_instruction(topic, document, time, model.grid)
+        except Refused as refusal:
+            log.warning("a stored instruction no longer applies", kind=kind, detail=refusal.detail)

@@ -1,0 +1,138 @@
+"""The work of a step, of a checkpoint and of a reload. All but the checkpoint run on one thread."""
+
+import sqlite3
+import threading
+import time
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import AbstractContextManager
+
+from fieldfleet.engine.engine import Engine, Outcome
+from fieldfleet.engine.estimator import Estimator
+from fieldfleet.errors import InputError
+from fieldfleet.service.board import Board
+from fieldfleet.service.checkpoint import write_checkpoint
+from fieldfleet.service.clocks import Clock
+from fieldfleet.service.config import Config
+from fieldfleet.service.fingerprint import fingerprint
+from fieldfleet.service.ledger import Ledger
+from fieldfleet.service.logs import Throttle, log
+from fieldfleet.service.publisher import Publisher
+from fieldfleet.service.recovery import identity_of, recover
+from fieldfleet.wire.encode import summary_document
+
+RELOADABLE = (
+    "planning",
+    "travel",
+    "coverage",
+    "fleet",
+    "watch",
+    "sleep",
+    "limits",
+    "tables",
+    "sim",
+)
+
+
+class Stepper:
+    def __init__(
+        self,
+        engine: Engine,
+        ledger: Ledger,
+        board: Board,
+        publisher: Publisher,
+        clock: Clock,
+        stopping: threading.Event,
+    ) -> None:
+        self._engine, self._ledger, self._board = engine, ledger, board
+        self._publisher, self._clock, self._stopping = publisher, clock, stopping
+        self._metrics, self._throttle = board.metrics, Throttle(1)
+        self._identity = identity_of(board.config, engine.model)
+        self._saver = ThreadPoolExecutor(1, "checkpoint")
+        self._saving: Future[None] | None = None
+        self._saved_at = time.monotonic()
+        self.busy_since: float | None = None
+
+    def _phase(self, name: str) -> AbstractContextManager[object]:
+        return self._metrics.phase_time.labels(name).time()
+
+    def step(self, step: int) -> None:
+        config, began = self._board.config, time.monotonic()
+        self.busy_since, timed = began, config.clock.mode == "wall"
+        deadline = began + config.planning.deadline * config.clock.step
+
+        def should_stop() -> bool:
+            return self._stopping.is_set() or (timed and time.monotonic() > deadline)
+
+        with self._phase("read"):
+            readings, events = self._ledger.close(step)
+        outcome = self._engine.step(step, readings, events, should_stop, self._phase)
+        with self._phase("publish"):
+            self._show(outcome)
+        took, self.busy_since = time.monotonic() - began, None
+        self._metrics.step_time.observe(took)
+        log.debug("step", step=step, readings=outcome.readings, seconds=round(took, 4))
+        if timed and took > config.clock.step:
+            self._metrics.overruns.inc()
+            if self._throttle.allows("overrun"):
+                log.warning("a step took longer than a step; the next covers the gap", seconds=took)
+        due = time.monotonic() - self._saved_at >= config.storage.checkpoint_every
+        if due and (self._saving is None or self._saving.done()):
+            self._saved_at = time.monotonic()
+            self._saving = self._saver.submit(self._save, self._engine.tracker.settled)
+
+    def _show(self, outcome: Outcome) -> None:
+        board = self._board
+        summary = summary_document(outcome, board.config.clock.step)
+        self._ledger.present = {node.name for node in outcome.nodes}
+        board.show(self._engine.tracker.current, outcome, summary)
+        self._metrics.record(outcome)
+        if board.config.clock.mode == "lockstep":
+            self._publisher.announce(True, outcome.step + 1)
+        self._publisher.publish(outcome, summary, self._clock.now())
+
+    def _save(self, settled: Estimator) -> None:
+        try:
+            with self._phase("checkpoint"):
+                write_checkpoint(self._ledger.journal.directory, settled, self._identity)
+                self._ledger.prune(self._clock.now(), settled.step)
+        except (OSError, sqlite3.Error) as error:
+            self._metrics.checkpoint_failures.inc()
+            log.error("cannot write a checkpoint; a restart will take longer", cause=str(error))
+
+    def finish(self) -> None:
+        self._saver.shutdown()
+        # After a step that failed, the engine's state is not to be trusted.
+        if self.busy_since is None:
+            self._save(self._engine.tracker.settled)
+
+    def rewind(self) -> None:
+        """After the clock was set far back: the same recovery as at a start."""
+        if self._saving is not None:
+            self._saving.result()
+        ledger = self._ledger
+        with ledger.lock:
+            self._engine, closed = recover(
+                ledger.config, self._engine.model, ledger.journal, self._clock.now()
+            )
+            ledger.restart(closed)
+
+    def reload(self) -> None:
+        old = self._board.config
+        try:
+            read = Config.load(old.path)
+            changes = {name: getattr(read, name) for name in RELOADABLE}
+            storage = read.storage.model_copy(update={"dir": old.storage.dir})
+            new = old.model_copy(update={**changes, "storage": storage})
+            self._engine.adopt(new.build_engine(self._engine.model), new.coverage != old.coverage)
+        except InputError as error:
+            self._metrics.config_ok.set(0)
+            log.error("the new config is bad; keeping the old one", cause=str(error))
+            return
+        self._board.config = self._ledger.config = new
+        self._metrics.config_ok.set(1)
+        waiting = [
+            n
+            for n in Config.model_fields
+            if fingerprint(getattr(read, n)) != fingerprint(getattr(new, n))
+        ]
+        log.info("reloaded", needs_a_restart=waiting)
