@@ -6,11 +6,12 @@ from itertools import islice
 import numpy as np
 
 from benchmarks.table import Row, config_from, data, in_parallel, timed
-from fieldfleet.engine.events import Readings, Status
+from fieldfleet.engine.events import Status
 from fieldfleet.files.netcdf_in import read_grid_file
 from fieldfleet.learning.history import History
 from fieldfleet.learning.moments import fit_moments
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.readings import Readings
 from fieldfleet_sim import fast
 from fieldfleet_sim.evaluation import Trial
 from fieldfleet_sim.plume import plume

@@ -11,7 +11,8 @@ from unittest.mock import patch
 import numpy as np
 
 from fieldfleet.cli import main
-from fieldfleet.engine.events import Reading, Readings, Status
+from fieldfleet.engine.events import Status
+from fieldfleet.model.readings import Reading, Readings
 from fieldfleet.service.config import Config
 
 ROOT = Path(__file__).parent.parent

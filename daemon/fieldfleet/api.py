@@ -11,7 +11,6 @@ from fieldfleet.arrays import Floats
 from fieldfleet.coverage.analysis import Analysis, Coverage
 from fieldfleet.coverage.settings import CoverageSettings
 from fieldfleet.engine.estimator import Estimator
-from fieldfleet.engine.events import Readings
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.kriging import krige
@@ -19,6 +18,7 @@ from fieldfleet.model.covariance import MatrixCovariance
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.model.kernels import Kernel
+from fieldfleet.model.readings import Readings
 from fieldfleet.planning.objective import Objective
 from fieldfleet.planning.planners import solve
 from fieldfleet.planning.problem import ONE_OFF_EFFORT, Plan, Problem, Search

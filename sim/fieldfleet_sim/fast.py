@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from fieldfleet.engine.engine import Engine, Outcome
-from fieldfleet.engine.events import Readings
+from fieldfleet.model.readings import Readings
 from fieldfleet_sim.scoring import Score
 from fieldfleet_sim.world import Orders, Traffic, World
 

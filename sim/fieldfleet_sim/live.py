@@ -10,8 +10,8 @@ import numpy as np
 
 from fieldfleet.arrays import Floats
 from fieldfleet.engine.estimator import Estimate
-from fieldfleet.engine.events import step_of
 from fieldfleet.errors import InputError
+from fieldfleet.model.readings import step_of
 from fieldfleet.service.config import Config
 from fieldfleet.service.logs import log
 from fieldfleet_sim.radio import Radio

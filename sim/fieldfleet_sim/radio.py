@@ -8,9 +8,10 @@ from contextlib import suppress
 
 from paho.mqtt.client import MQTTMessage
 
-from fieldfleet.engine.events import Reading, Status, Target
+from fieldfleet.engine.events import Status, Target
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.readings import Reading
 from fieldfleet.service.link import Link
 from fieldfleet.service.settings import MqttSettings
 from fieldfleet.wire.encode import Document, dumps

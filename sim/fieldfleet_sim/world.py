@@ -5,9 +5,10 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.engine.events import Reading, Status, Target
+from fieldfleet.engine.events import Status, Target
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE, Grid
+from fieldfleet.model.readings import Reading
 from fieldfleet.planning.roads import Roads
 from fieldfleet.planning.terrain import Terrain
 from fieldfleet_sim.nodes import Buoy, Bus, Node, random_place

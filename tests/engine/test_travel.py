@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 
 from benchmarks.travel import settled_error
-from fieldfleet.engine.events import Control, NoGo, Readings, Status, WindChange
+from fieldfleet.engine.events import Control, NoGo, Status, WindChange
+from fieldfleet.model.readings import Readings
 from fieldfleet_sim import fast
 from fieldfleet_sim.settings import SimSettings
 from fieldfleet_sim.world import World

@@ -4,7 +4,19 @@ import sys
 
 import typer
 
-from fieldfleet.cli import check, coverage, demo, evaluate, export, papers, place, run, sim
+from fieldfleet.cli import (
+    check,
+    coverage,
+    demo,
+    evaluate,
+    export,
+    init,
+    papers,
+    place,
+    replay,
+    run,
+    sim,
+)
 from fieldfleet.errors import InputError
 
 app = typer.Typer(
@@ -19,6 +31,8 @@ for command in (
     run.run,
     sim.sim,
     check.check,
+    init.init,
+    replay.replay,
     evaluate.evaluate,
     place.place,
     coverage.coverage,

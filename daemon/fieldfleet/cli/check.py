@@ -1,9 +1,25 @@
 """fieldfleet check"""
 
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
 from fieldfleet.cli.common import AsJson, ConfigFile, load_config, report
+from fieldfleet.errors import InputError
+
+if TYPE_CHECKING:
+    from fieldfleet.model.grid import Grid
+    from fieldfleet.service.config import Config
 
 
-def check(config_file: ConfigFile, as_json: AsJson = False) -> None:
+def check(
+    config_file: ConfigFile,
+    topic: Annotated[str | None, typer.Option(help="Show what a message here turns into.")] = None,
+    payload: Annotated[str, typer.Option(help="That message, or @FILE to read it.")] = "",
+    as_json: AsJson = False,
+) -> None:
     """Validate a config, and say how large its grid is and how much memory it needs."""
     from fieldfleet.estimation.sizing import spell_bytes
     from fieldfleet.estimation.stability import growth
@@ -54,6 +70,59 @@ def check(config_file: ConfigFile, as_json: AsJson = False) -> None:
         "memory": "Memory",
         "broker": "Broker",
     }
-    report(as_json, result, labels)
+    sample = {} if topic is None else _sample(config, grid, topic, payload)
+    report(as_json, result | sample, labels)
+    for kind, items in () if as_json else sample.items():
+        for item in items:
+            print(f"{kind}: {json.dumps(item, ensure_ascii=False)}")
     for warning in [] if as_json else warnings:
         print(f"warning: {warning}")
+
+
+def _sample(config: "Config", grid: "Grid", topic: str, payload: str) -> dict[str, list[Any]]:
+    import time
+
+    from fieldfleet.files.text import read_text
+    from fieldfleet.model.projection import LON_LAT, Projection
+    from fieldfleet.wire.decode import Decoder, Refused, parse_json
+    from fieldfleet.wire.sources import Translated, Translator
+    from fieldfleet.wire.topics import Topics
+
+    limits, now = config.limits, time.time()
+    body = (
+        read_text(Path(payload[1:]), limits.payload_bytes) if payload[:1] == "@" else payload
+    ).encode()
+    decoder, translator = Decoder(grid.projection, limits), Translator(config.source)
+    (node, leaf), found = Topics(config.mqtt.prefix).split(topic), Translated([], [], [])
+    try:
+        if node and leaf == "reading":
+            readings, refusals = decoder.readings(node, parse_json(body, limits), now)
+            found = Translated(readings, [], refusals)
+        elif node and leaf == "status":
+            found.statuses.append(decoder.status(node, parse_json(body, limits), now))
+        elif matches := translator.match(topic):
+            found = translator.translate(*matches[0], body, now, decoder)
+        else:
+            raise InputError(f"no [[source]] of {config.path} matches the topic {topic!r}")
+    except Refused as refusal:
+        found.refusals.append(refusal)
+    shown = []
+    for each in found.readings:
+        source = Projection(LON_LAT) if each.in_degrees else grid.projection
+        x, y = map(float, grid.projection.convert(source, each.x, each.y))
+        pixel = int(grid.pixel_at(x, y)) if grid.site_at(x, y) >= 0 else None
+        shown.append(
+            {
+                "node": each.node,
+                "time": each.time,
+                "value": each.value,
+                "x": x,
+                "y": y,
+                "pixel": pixel,
+            }
+        )
+    return {
+        "readings": shown,
+        "statuses": [{k: v for k, v in vars(s).items() if v is not None} for s in found.statuses],
+        "refused": [{"reason": each.reason, "detail": each.detail} for each in found.refusals],
+    }

@@ -41,12 +41,12 @@ def coverage(
 ) -> None:
     """Check that every δ × δ square has a reading. With no area, it is the unit square."""
     from fieldfleet.coverage.analysis import DEFAULT_BASIS, Analysis
-    from fieldfleet.engine.events import Readings
     from fieldfleet.files.atomic import output, require_writable
     from fieldfleet.files.geojson_out import feature_collection
     from fieldfleet.files.pictures import draw_coverage
     from fieldfleet.files.terrain import read_snapshots
     from fieldfleet.model.grid import Grid
+    from fieldfleet.model.readings import Readings
     from fieldfleet.wire.encode import coverage_figures, dumps
 
     config = common.load_config(config_file)

@@ -13,11 +13,15 @@ def run(
 ) -> None:
     """Run the daemon until SIGTERM or Ctrl-C. SIGHUP reloads the config."""
     import asyncio
+    import gc
     import signal
 
     from fieldfleet.service.daemon import Daemon
 
     daemon = Daemon(load_config(config_file, "debug" if verbose else "info"))
+
+    # A batch of readings is many short-lived tuples, and by default each few hundred start a sweep.
+    gc.set_threshold(50_000)
 
     async def serve() -> None:
         for number in (signal.SIGTERM, signal.SIGINT):

@@ -51,7 +51,7 @@ def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
     return collecting
 
 
-def load_table(path: Path, config: "Config", flags: Flags, values: bool = True) -> "Table":
+def load_table(path: Path, config: "Config", flags: Flags, values: bool | None = True) -> "Table":
     from fieldfleet.files.tables import read_table
 
     settings, done = common.with_flags(config.tables, **flags), 0.0

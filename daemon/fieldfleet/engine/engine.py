@@ -13,17 +13,7 @@ from fieldfleet.engine.conduct import State
 from fieldfleet.engine.dispatch import Dispatcher
 from fieldfleet.engine.duty import DutyRota, watch_sites
 from fieldfleet.engine.estimator import Estimate, Estimator
-from fieldfleet.engine.events import (
-    Control,
-    Event,
-    Instruction,
-    NoGo,
-    Readings,
-    Status,
-    Target,
-    WindChange,
-    step_of,
-)
+from fieldfleet.engine.events import Control, Event, Instruction, NoGo, Status, Target, WindChange
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings, WatchPoint
 from fieldfleet.engine.tracker import Tracker
@@ -31,6 +21,7 @@ from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.estimation.sizing import Sizing
 from fieldfleet.model.field import FieldModel
+from fieldfleet.model.readings import Readings, step_of
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.problem import never
 from fieldfleet.planning.swaps import NOBODY

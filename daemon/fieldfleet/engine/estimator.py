@@ -8,10 +8,11 @@ from typing import Self
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.engine.events import Readings, WindChange
+from fieldfleet.engine.events import WindChange
 from fieldfleet.estimation.belief import Belief, Observations
 from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.grid import OUTSIDE, Grid
+from fieldfleet.model.readings import Readings
 
 _RUNAWAY = 1e60
 Z90 = 1.6448536269514722  # half the width of a 90% interval, in standard deviations
@@ -30,6 +31,9 @@ class Estimate:
     def mse(self) -> float:
         """tr Σt"""
         return float(self.std @ self.std)
+
+    def at(self, site: int) -> "Estimate":
+        return replace(self, mean=self.mean[[site]], std=self.std[[site]])
 
     def interval(self, deviations: float = Z90) -> tuple[Floats, Floats]:
         return self.mean - deviations * self.std, self.mean + deviations * self.std

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
-from fieldfleet.engine.events import Kind, Readings, Status
+from fieldfleet.engine.events import Kind, Status
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.readings import Readings
 
 
 @dataclass(frozen=True)

@@ -53,7 +53,13 @@ class SleepSettings(Section):
     patience: Duration | None = None
 
 
+class MapSettings(Section):
+    name: str = ""
+    units: str = ""
+
+
 class EngineSettings(Section):
+    map: MapSettings = MapSettings()
     clock: ClockSettings = ClockSettings()
     planning: PlanningSettings = PlanningSettings()
     travel: TravelSettings = TravelSettings()

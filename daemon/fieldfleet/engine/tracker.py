@@ -10,7 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fieldfleet.engine.estimator import Estimator
-from fieldfleet.engine.events import Readings, WindChange, step_of, steps_of
+from fieldfleet.engine.events import WindChange
+from fieldfleet.model.readings import Readings, step_of, steps_of
 
 
 class Tracker:

@@ -1,6 +1,6 @@
 """Maps as CF NetCDF."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +10,8 @@ from fieldfleet.arrays import Floats
 from fieldfleet.engine.estimator import Estimate
 from fieldfleet.files.atomic import output
 from fieldfleet.files.netcdf_in import GridFile
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.projection import Projection
 
 _LONG_NAMES = {"mean": "estimate", "std": "standard deviation of the estimate's error"}
 
@@ -38,3 +40,50 @@ def write_like(path: Path, source: GridFile, estimates: Sequence[Estimate]) -> N
     dataset.attrs = {"Conventions": "CF-1.8", "source": "fieldfleet", **located}
     with output(path) as scratch:
         dataset.to_netcdf(scratch, engine="netcdf4")
+
+
+def write_netcdf(
+    path: Path, grid: Grid, step_seconds: float, units: str, estimates: Iterable[Estimate]
+) -> None:
+    """On the grid's own coordinates, north first. Each time is the start of its step."""
+    import netCDF4
+
+    projection = grid.projection
+    with netCDF4.Dataset(path, "w") as dataset:
+
+        def add(name: str, dims: tuple[str, ...], about: dict[str, Any], **options: Any) -> Any:
+            variable = dataset.createVariable(name, "f8", dims, **options)
+            variable.setncatts(about)
+            return variable
+
+        dataset.setncatts({"Conventions": "CF-1.8", "source": "fieldfleet"})
+        for name, length in (("time", None), ("y", grid.rows), ("x", grid.cols)):
+            dataset.createDimension(name, length)
+        since = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "standard"}
+        time = add("time", ("time",), {"standard_name": "time", "axis": "T", **since})
+        x, y = grid.coordinates(np.arange(grid.rows), np.arange(grid.cols))
+        add("x", ("x",), _axis(projection, "x", "longitude", "degrees_east"))[:] = x
+        add("y", ("y",), _axis(projection, "y", "latitude", "degrees_north"))[:] = y
+        located = {}
+        if projection.on_earth:
+            dataset.createVariable("crs", "i4").setncatts(projection.crs.to_cf())
+            located = {"grid_mapping": "crs"}
+        fields = {
+            name: add(
+                name, ("time", "y", "x"), _attributes(name, units) | located, fill_value=np.nan
+            )
+            for name in _LONG_NAMES
+        }
+        for index, estimate in enumerate(estimates):
+            time[index] = estimate.step * step_seconds
+            for name, variable in fields.items():
+                variable[index] = grid.image(getattr(estimate, name))
+
+
+def _axis(projection: Projection, name: str, on_globe: str, degrees: str) -> dict[str, str]:
+    if projection.in_degrees:
+        return {"axis": name.upper(), "standard_name": on_globe, "units": degrees}
+    unit = {1.0: "m", 1000.0: "km"}.get(
+        projection.nominal_metres, f"{projection.nominal_metres!r} m"
+    )
+    return {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate", "units": unit}

@@ -9,6 +9,7 @@ import numpy as np
 
 from fieldfleet.arrays import Floats
 from fieldfleet.coverage.analysis import Coverage
+from fieldfleet.engine.estimator import Estimate
 from fieldfleet.errors import InputError
 from fieldfleet.files.atomic import output
 from fieldfleet.model.grid import Grid
@@ -72,3 +73,16 @@ def draw_errors(path: Path, errors: dict[str, list[list[float]]], units: str) ->
             panel.fill_between(steps, np.min(runs, axis=0), np.max(runs, axis=0), alpha=0.2)
         panel.set(xlabel="step", ylabel=f"RMSE {units}".replace("$", r"\$"))
         panel.legend()
+
+
+def draw_map(path: Path, estimate: Estimate, time: str, units: str) -> None:
+    grid, label = estimate.grid, units.replace("$", r"\$")
+    with picture(path, (12, 5.5)) as figure:
+        figure.suptitle(time)
+        layers = ("mean", estimate.mean, "viridis"), ("standard deviation", estimate.std, "magma")
+        for panel, (title, values, colours) in zip(figure.subplots(1, 2), layers, strict=True):
+            figure.colorbar(
+                show_image(panel, grid, grid.image(values), cmap=colours), label=label, shrink=0.8
+            )
+            panel.set_title(title)
+            panel.locator_params(nbins=5)

@@ -6,7 +6,7 @@ from typing import Any
 
 from fieldfleet.errors import InputError
 from fieldfleet.files.text import read_text
-from fieldfleet.model.polygons import polygon_from_geojson
+from fieldfleet.model.polygons import polygon_from_geojson, polygons_in, source_crs
 from fieldfleet.model.projection import Projection
 
 _MAX_BYTES = 200_000_000
@@ -30,3 +30,13 @@ def read_polygon(path: Path, projection: Projection, near: float | None = None) 
         return polygon_from_geojson(document, projection, near)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+
+
+def outline_crs(path: Path) -> Projection:
+    """The CRS that the file names; else degrees if its numbers could be that; else local."""
+    document, unknown = read_geojson(path), Projection("unknown")
+    try:
+        found = source_crs(document, polygons_in(document), unknown)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from None
+    return Projection() if found == unknown else found

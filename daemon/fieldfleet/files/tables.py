@@ -9,7 +9,6 @@ from pathlib import Path
 import numpy as np
 
 from fieldfleet.arrays import Bools, Floats, Ints
-from fieldfleet.engine.events import Readings
 from fieldfleet.errors import InputError
 from fieldfleet.files.columns import TableSettings, find_columns, has_position, plain
 from fieldfleet.files.dates import read_times
@@ -17,6 +16,7 @@ from fieldfleet.files.numbers import EMPTY, comma_in_doubt, decimal_mark, read_n
 from fieldfleet.files.rows import Row, Rows, open_rows
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LON_LAT, Projection
+from fieldfleet.model.readings import Readings
 from fieldfleet.wire.messages import LARGEST
 
 _CHUNK = 20_000  # rows held as text at once
@@ -95,10 +95,10 @@ class Table:
 def read_table(
     path: Path,
     settings: TableSettings | None = None,
-    values: bool = True,
+    values: bool | None = True,
     progress: Callable[[float], None] = lambda share: None,
 ) -> Table:
-    """With `values` false, positions and times are enough."""
+    """With `values` false, positions and times are enough. With None, values are read if any."""
     given = settings or TableSettings()
 
     def is_header(row: list[str]) -> bool:
@@ -118,7 +118,7 @@ def _chunks(rows: Rows) -> Iterator[list[Row]]:
 
 
 class _Reader:
-    def __init__(self, rows: Rows, settings: TableSettings, values: bool) -> None:
+    def __init__(self, rows: Rows, settings: TableSettings, values: bool | None) -> None:
         self._header, self._delimiter, self._settings = rows.header, rows.delimiter, settings
         self._found, self._values = find_columns(rows.header, settings), values
         if not has_position(self._found):
@@ -126,7 +126,7 @@ class _Reader:
                 f"has no position among its columns ({', '.join(rows.header)[:300]}); "
                 "name them with --lat and --lon, or --x and --y"
             )
-        if not values:
+        if values is False:
             self._found.pop("value", None)
         self._in_degrees = "lat" in self._found
         self._marks: dict[int, str] = {}
@@ -156,8 +156,8 @@ class _Reader:
 
         extra = ["".join(row[width:]).strip() for _, row in chunk]
         skip(np.array([bool(each) for each in extra]), "malformed row", extra)
-        if self._values and "value" not in found:
-            found["value"] = self._only_value(cells)
+        if self._values is not False and "value" not in found and not self._rows:
+            found |= self._only_value(cells)
         roles = ("lon", "lat") if self._in_degrees else ("x", "y")
         x, y, value, variance = (
             self._numbers(r, cells, lines) for r in (*roles, "value", "variance")
@@ -167,7 +167,7 @@ class _Reader:
         if self._in_degrees:
             skip((x == 0) & (y == 0), "no GPS fix", ["0, 0"] * len(x))
             x = np.where((x > 180) & (x <= 360), x - 360, x)
-        if self._values:
+        if "value" in found:
             shown: Sequence[str] = cells[found["value"]]
             require(np.where(np.abs(value) > LARGEST, np.nan, value), "value", shown)
             skip(np.isin(value, self._settings.missing), "declared missing", shown)
@@ -214,7 +214,7 @@ class _Reader:
             self._marks[index] = mark
         return read_numbers(column, mark or ".")
 
-    def _only_value(self, cells: list[tuple[str, ...]]) -> int:
+    def _only_value(self, cells: list[tuple[str, ...]]) -> dict[str, int]:
         def numeric(column: Sequence[str]) -> bool:
             filled = [cell for cell in column[:500] if cell.strip().lower() not in EMPTY]
             numbers = read_numbers(filled, decimal_mark(filled) or ".")
@@ -227,11 +227,11 @@ class _Reader:
             and plain(name) not in _NOT_VALUES
             and numeric(cells[index])
         ]
-        if len(options) != 1:
+        if len(options) > 1 or (self._values and not options):
             names = ", ".join(self._header[index].strip() for index in options)
             cause = f"several columns that could be the value ({names})" if options else "no values"
             raise InputError(f"has {cause}; choose the column with --value")
-        return options[0]
+        return {"value": options[0]} if options else {}
 
     def table(self, path: Path) -> Table:
         if not any(len(lines) for _, _, lines in self._parts):

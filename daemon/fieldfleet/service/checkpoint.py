@@ -25,9 +25,9 @@ def write_checkpoint(directory: Path, estimator: Estimator, identity: str) -> No
         write_bundle(scratch, header, estimator.save())
 
 
-def read_checkpoint(directory: Path, identity: str) -> Checkpoint | None:
+def read_checkpoint(directory: Path, identity: str, tidy: bool = True) -> Checkpoint | None:
     """`identity` is the fingerprint of all that the estimate depends on besides the readings."""
-    for unfinished in directory.glob(".*.partial*"):
+    for unfinished in directory.glob(".*.partial*") if tidy else ():
         unfinished.unlink()
     if not (directory / FILE).exists():
         return None
@@ -36,7 +36,8 @@ def read_checkpoint(directory: Path, identity: str) -> Checkpoint | None:
         if header.get("format") != FORMAT or not isinstance(header.get("step"), int):
             raise Damaged(f"its format is {header.get('format')}, and this version reads {FORMAT}")
     except Damaged as error:
-        set_aside(directory, error)
+        if tidy:
+            set_aside(directory, error)
         return None
     if header.get("identity") != identity:
         log.warning("the grid, clock or model has changed; rebuilding from the journal")

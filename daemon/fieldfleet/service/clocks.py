@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
-from fieldfleet.engine.events import step_of
+from fieldfleet.model.readings import step_of
 from fieldfleet.service.logs import log
 from fieldfleet.wire.messages import TickMessage
 

@@ -28,6 +28,7 @@ from fieldfleet.planning.terrain import Terrain
 from fieldfleet.service.memory import require_memory
 from fieldfleet.service.settings import HttpSettings, MqttSettings, StorageSettings
 from fieldfleet.wire.settings import LimitSettings
+from fieldfleet.wire.sources import Source
 
 _MAX_BYTES = 10_000_000
 
@@ -41,6 +42,7 @@ class Config(EngineSettings):
     http: HttpSettings = HttpSettings()
     storage: StorageSettings = StorageSettings()
     limits: LimitSettings = LimitSettings()
+    source: tuple[Source, ...] = ()
     tables: TableSettings = TableSettings()
     sim: dict[str, Any] = Field(
         default_factory=dict

@@ -15,7 +15,7 @@ from fieldfleet.service import systemd
 from fieldfleet.service.board import Board
 from fieldfleet.service.clocks import Clock, LockstepClock, WallClock
 from fieldfleet.service.config import Config
-from fieldfleet.service.http import Api
+from fieldfleet.service.http import application
 from fieldfleet.service.intake import Delivery, Intake
 from fieldfleet.service.journal import Journal, readable
 from fieldfleet.service.ledger import Ledger
@@ -135,6 +135,9 @@ class Daemon:
         topics = Topics(config.mqtt.prefix)
         wanted = [topics.node("+", "reading"), topics.node("+", "status")]
         wanted += map(topics.of, [*SUBSCRIPTIONS, *["tick"] * lockstep])
+        wanted += dict.fromkeys(source.subscription for source in config.source)
+        for node in engine.roster.nodes.values():
+            self._intake.translator.locate(node.name, node.located, node.x, node.y)
         with config.blamed("mqtt"):
             self._link = Link(
                 config.mqtt,
@@ -164,8 +167,7 @@ class Daemon:
             self._metrics.gauge(name, meaning).set_function(source)
 
     async def _serve(self, cleanup: AsyncExitStack) -> None:
-        application = Api(self.board).application()
-        runner = web.AppRunner(application, access_log=None, shutdown_timeout=1)
+        runner = web.AppRunner(application(self.board), access_log=None, shutdown_timeout=1)
         await runner.setup()
         cleanup.push_async_callback(runner.cleanup)
         host, port = self.config.http.address

@@ -9,19 +9,12 @@ from typing import IO, Any
 
 import numpy as np
 
-from fieldfleet.arrays import Floats
 from fieldfleet.files.text import as_text
 from fieldfleet.model.projection import Projection
 from fieldfleet.service.journal import CHUNK, OUTCOMES, connect, readable
+from fieldfleet.wire.times import rfc3339
 
 COLUMNS = ("node", "time", "value", "x", "y", "lat", "lon", "variance", "id", "arrival", "outcome")
-_YEARS_1_TO_9999 = (-62135596800, 253402300799)
-
-
-def _rfc3339(times: Floats) -> list[str]:
-    micros = np.rint(np.clip(times, *_YEARS_1_TO_9999) * 1e6).astype(np.int64)
-    text = np.datetime_as_string(micros.view("datetime64[us]"), timezone="UTC")
-    return [each.replace(".000000Z", "Z") for each in text.tolist()]
 
 
 def _chunks(directory: Path) -> Iterator[list[Any]]:
@@ -49,7 +42,7 @@ def export_readings(directory: Path, out: IO[str]) -> None:
             lon = lat = [None] * len(x)
             if (projection := Projection(crs)).on_earth:
                 lon, lat = (each.tolist() for each in projection.to_lonlat(x, y))
-            taken, arrived = _rfc3339(np.array(time)), _rfc3339(np.array(arrival))
+            taken, arrived = rfc3339(np.array(time)), rfc3339(np.array(arrival))
             names, labels = map(as_text, node), (as_text(each or "") for each in label)
             outcomes = (OUTCOMES[each] for each in outcome)
             columns = names, taken, value, x, y, lat, lon, variance, labels, arrived, outcomes

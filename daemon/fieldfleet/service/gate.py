@@ -14,6 +14,9 @@ class Gate:
     def __init__(self) -> None:
         self._paid_until: dict[str, float] = {}  # a node's readings are paid for in time
 
+    def __contains__(self, node: object) -> bool:
+        return node in self._paid_until
+
     def admit(self, node: str, limits: LimitSettings) -> None:
         if limits.allowed_nodes is not None and node not in limits.allowed_nodes:
             raise Refused("not_allowed", "the node is not in limits.allowed_nodes")

@@ -23,6 +23,7 @@ from fieldfleet.service.metrics import Metrics
 from fieldfleet.wire.commands import decode_instruction
 from fieldfleet.wire.decode import Decoder, Refused, Sensed, parse_json, validated
 from fieldfleet.wire.messages import TICK, TickMessage
+from fieldfleet.wire.sources import Source, Translator
 from fieldfleet.wire.topics import Topics
 
 Delivery = tuple[int, MQTTMessage]
@@ -51,6 +52,7 @@ class Intake:
             Gate(),
             Throttle(),
         )
+        self.translator = Translator(ledger.config.source)
         self._queue: deque[Delivery] = deque()
         self._bytes_in = self._bytes_out = 0  # each is written by one thread only
         self._waiting, self._stopping = threading.Event(), threading.Event()
@@ -93,13 +95,17 @@ class Intake:
         if self._roster is not self._ledger.present:
             self._roster = self._ledger.present
             self._gate.keep_only(self._roster)
+            self.translator.keep_only(self._gate)
         self.deliveries += len(deliveries)
         batch, now, ticks = Batch(len(deliveries)), self._clock.now(), list[TickMessage]()
         decoder = Decoder(self._grid.projection, self._ledger.config.limits)
         for _, message in deliveries:
             try:
                 node, leaf = self._topics.split(message.topic)
-                if node is None:
+                if node is None and (matches := self.translator.match(message.topic)):
+                    for source, name in matches:
+                        self._from_device(message, source, name, now, batch, decoder)
+                elif node is None:
                     self._from_operator(message, leaf, now, batch, ticks)
                 else:
                     self._from_node(message, node, leaf, now, batch, decoder)
@@ -140,8 +146,27 @@ class Intake:
             raise Refused("bad_topic", "a node sends reading and status")
         elif message.payload:
             batch.statuses.append(decoder.status(node, parse_json(message.payload, limits), now))
+            if self.translator.sources and not message.retain:
+                self.translator.locate(node, now, batch.statuses[-1].x, batch.statuses[-1].y)
         else:
             batch.statuses.append(Status(node, now, online=False))
+
+    def _from_device(
+        self,
+        message: MQTTMessage,
+        source: Source,
+        node: str,
+        now: float,
+        batch: Batch,
+        decoder: Decoder,
+    ) -> None:
+        self._gate.admit(node, decoder.limits)
+        sensed, statuses, refusals = self.translator.translate(
+            source, node, message.payload, now, decoder
+        )
+        self._gate.charge(node, max(len(sensed) + len(refusals) - 1, 0), decoder.limits)
+        batch.statuses += statuses
+        self._add_readings(message, sensed, refusals, batch)
 
     def _add_readings(
         self, message: MQTTMessage, sensed: list[Sensed], refusals: list[Refused], batch: Batch

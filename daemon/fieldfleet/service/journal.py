@@ -11,10 +11,11 @@ from typing import Any
 
 import numpy as np
 
-from fieldfleet.engine.events import Readings, Status
+from fieldfleet.engine.events import Status
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.linalg import slices
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.readings import Readings
 
 FILE = "journal.sqlite"
 FORMAT = 1
@@ -89,17 +90,18 @@ def _values(rows: slice, width: int) -> str:
 class Journal:
     """Not for two threads at once, except that `between` and `history` read on their own."""
 
-    def __init__(self, directory: Path, projection: Projection) -> None:
+    def __init__(self, directory: Path, projection: Projection, read_only: bool = False) -> None:
         self.directory, self._projection = directory, projection
-        self._database = database = connect(directory)
-        database.execute("PRAGMA journal_mode = WAL")
-        database.execute("PRAGMA synchronous = FULL")
-        database.execute("PRAGMA journal_size_limit = 67108864")
-        if not database.execute("PRAGMA user_version").fetchone()[0]:
-            database.executescript(_SCHEMA)
-        database.execute("INSERT OR IGNORE INTO systems (name) VALUES (?)", (projection.name,))
+        self._database = database = connect(directory, read_only)
+        if not read_only:
+            database.execute("PRAGMA journal_mode = WAL")
+            database.execute("PRAGMA synchronous = FULL")
+            database.execute("PRAGMA journal_size_limit = 67108864")
+            if not database.execute("PRAGMA user_version").fetchone()[0]:
+                database.executescript(_SCHEMA)
+            database.execute("INSERT OR IGNORE INTO systems (name) VALUES (?)", (projection.name,))
         self._systems = dict(database.execute("SELECT crs, name FROM systems"))
-        self.crs = next(crs for crs, name in self._systems.items() if name == projection.name)
+        self.crs = next((crs for crs, name in self._systems.items() if name == projection.name), 0)
         self._messages = database.execute("SELECT max(number) FROM deliveries").fetchone()[0] or 0
         self._reader = connect(directory, read_only=True)
 
@@ -202,10 +204,10 @@ class Journal:
         )
         oldest = "SELECT seq FROM readings ORDER BY seq LIMIT 20000"
         spent = f"arrival < ?1 AND (time < ?1 OR outcome > {OUTSIDE_AREA})"
-        return (
-            execute(f"DELETE FROM readings WHERE seq IN ({oldest}) AND {spent}", (before,)).rowcount
-            > 0
-        )
+        query = f"DELETE FROM readings WHERE seq IN ({oldest}) AND {spent}"
+        if dropped := execute(query, (before,)).rowcount > 0:
+            self.set_mark("pruned", before)
+        return dropped
 
     def add_event(self, time: float, kind: str, body: bytes) -> None:
         self._database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?)", (time, kind, body))
@@ -228,11 +230,11 @@ class Journal:
         rows = self._reader.execute(f"{_USABLE} AND seq > ? AND seq <= ?", (after, until))
         return Readings.joined(list(self._chunks(rows)))
 
-    def history(self, start: float, end: float, until: int) -> Iterator[Readings]:
+    def history(self, start: float, end: float) -> Iterator[Readings]:
         """Usable readings taken from `start` to `end`, in order of time."""
-        query = f"{_USABLE} AND +time >= ? AND +time < ? AND seq <= ? ORDER BY time"
+        query = f"{_USABLE} AND +time >= ? AND +time < ? ORDER BY time"
         with closing(connect(self.directory, read_only=True)) as database:
-            yield from self._chunks(database.execute(query, (start, end, until)))
+            yield from self._chunks(database.execute(query, (start, end)))
 
     def _chunks(self, cursor: sqlite3.Cursor) -> Iterator[Readings]:
         while rows := cursor.fetchmany(CHUNK):

@@ -15,9 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fieldfleet.arrays import Ints
-from fieldfleet.engine.events import Event, Instruction, Readings, Status, steps_of
+from fieldfleet.engine.events import Event, Instruction, Status
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LON_LAT
+from fieldfleet.model.readings import Readings, steps_of
 from fieldfleet.service.config import Config
 from fieldfleet.service.journal import FUTURE, OUTCOMES, OUTSIDE_AREA, TOO_LATE, Journal
 from fieldfleet.wire.decode import Sensed

@@ -13,6 +13,7 @@ from typing import Any
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
+from fieldfleet.service.bulk_client import BulkClient
 from fieldfleet.service.credentials import password, tls_context
 from fieldfleet.service.logs import log
 from fieldfleet.service.settings import MqttSettings
@@ -43,7 +44,7 @@ class Link:
         self._connection = 0
         self._switching = threading.Lock()
         self._closing = self._answered = False
-        self._client = client = Client(
+        self._client = client = BulkClient(
             CallbackAPIVersion.VERSION2, client_id, clean_session=not durable, manual_ack=durable
         )
         if settings.username is not None:
@@ -87,9 +88,8 @@ class Link:
     def acknowledge(self, deliveries: Sequence[tuple[int, MQTTMessage]]) -> None:
         """In order. One from an earlier connection is dropped; the broker will send it again."""
         with self._switching:
-            for connection, message in deliveries:
-                if connection == self._connection and message.qos:
-                    self._client.ack(message.mid, message.qos)
+            current = (each for number, each in deliveries if number == self._connection)
+            self._client.acknowledge_all(each.mid for each in current if each.qos)
 
     def _on_socket_open(self, _client: Client, _data: Any, opened: Any) -> None:
         opened.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)

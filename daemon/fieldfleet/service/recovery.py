@@ -2,19 +2,22 @@
 
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import closing, contextmanager
 from pathlib import Path
 
 from fieldfleet.engine.engine import Engine
-from fieldfleet.engine.events import Instruction, Readings, step_of
+from fieldfleet.engine.estimator import Estimator
+from fieldfleet.engine.events import Instruction
 from fieldfleet.errors import InputError
+from fieldfleet.files.bundle import Damaged
 from fieldfleet.files.text import naming
 from fieldfleet.model.dynamics import Drift
 from fieldfleet.model.field import FieldModel
-from fieldfleet.service.checkpoint import read_checkpoint, set_aside
+from fieldfleet.model.readings import Readings, step_of
+from fieldfleet.service.checkpoint import Checkpoint, read_checkpoint, set_aside
 from fieldfleet.service.config import Config
 from fieldfleet.service.fingerprint import fingerprint
-from fieldfleet.service.journal import Journal
+from fieldfleet.service.journal import Journal, readable
 from fieldfleet.service.ledger import inside
 from fieldfleet.service.logs import log
 from fieldfleet.wire.commands import decode_instruction
@@ -70,35 +73,70 @@ def recover(
     ):
         checkpoint = None
     origin = journal.mark("origin")
-    first = closed + 1 if origin is None else min(step_of(origin, seconds), closed + 1)
     with journal.transaction():
         journal.set_mark("closed", (closed + 1) * seconds)
-        journal.set_mark("origin", first * seconds)
+        journal.set_mark(
+            "origin", min(math.inf if origin is None else origin, (closed + 1) * seconds)
+        )
+    try:
+        engine = rebuild(config, model, journal, closed, checkpoint)
+    except Damaged as error:
+        set_aside(directory, error)
+        engine, checkpoint = rebuild(config, model, journal, closed, None), None
+    if stored is not None:
+        log.info("recovered", step=closed, from_checkpoint=checkpoint is not None)
+    return engine, closed
+
+
+def rebuild(
+    config: Config,
+    model: FieldModel,
+    journal: Journal,
+    closed: int,
+    checkpoint: Checkpoint | None,
+    ahead: bool = True,
+) -> Engine:
+    """The engine as of a step. With `ahead`, it also holds the readings stored for later steps."""
+    seconds = config.clock.step
+    first = min(step_of(journal.mark("origin") or 0, seconds), closed + 1)
+    if checkpoint is not None and checkpoint.step > closed:
+        checkpoint = None
     if checkpoint is None and isinstance(model.dynamics, Drift) and model.rests_at_prior:
         remembered = min(_MEMORIES * model.dynamics.memory / seconds, 2.0**62)
         first = max(first, closed - max(math.ceil(remembered), _FEWEST_STEPS))
     engine, events = config.build_engine(model, first), list(_instructions(config, model, journal))
     try:
         engine.resume(events, checkpoint)
-    except (KeyError, ValueError) as error:
-        set_aside(directory, error)
-        return recover(config, model, journal, now)
+    except KeyError as error:
+        raise Damaged(f"it lacks {error}") from None
     engine.roster.hear(journal.statuses(), Readings.of([]))
-    start = min(
-        (engine.tracker.settled.step + 1) * seconds, (closed + 1) * seconds - engine.coverage.window
-    )
-    replayed = 0
-    for readings in journal.history(start - seconds, math.inf, journal.last_seq()):
+    start = min(engine.tracker.settled.step * seconds, closed * seconds - engine.coverage.window)
+    for readings in journal.history(start, math.inf if ahead else (closed + 2) * seconds):
         if len(readings.time):
             step = min(step_of(float(readings.time[-1]), seconds) - 1, closed)
             engine.catch_up(step, inside(readings, model.grid))
-            replayed += len(readings.time)
     engine.catch_up(closed, Readings.of([]))
-    if stored is not None:
-        log.info(
-            "recovered", step=closed, readings=replayed, from_checkpoint=checkpoint is not None
+    return engine
+
+
+def stored_estimator(config: Config, step: int | None) -> Estimator:
+    """At a step, or at the last one closed. It changes nothing, so the daemon may be running."""
+    model, directory = config.build_model(), config.storage.dir
+    with (
+        readable(directory),
+        closing(Journal(directory, model.grid.projection, read_only=True)) as journal,
+    ):
+        first, end = (
+            step_of(journal.mark(name) or 0, config.clock.step) for name in ("origin", "closed")
         )
-    return engine, closed
+        if (pruned := journal.mark("pruned")) is not None:
+            first = max(first, step_of(pruned, config.clock.step))
+        if step is not None and not first <= step < end:
+            raise InputError(f"{directory}: holds steps {first} to {end - 1}, and not step {step}")
+        checkpoint = read_checkpoint(directory, identity_of(config, model), tidy=False)
+        return rebuild(
+            config, model, journal, end - 1 if step is None else step, checkpoint, False
+        ).tracker.current
 
 
 def set_back(config: Config, closed: int, now: float) -> bool:

@@ -74,6 +74,7 @@ class MqttSettings(Section):
 
 class HttpSettings(Section):
     listen: Annotated[str, AfterValidator(_listen)] = "127.0.0.1:9464"
+    history: Annotated[int, Field(ge=2)] = 300
 
     @property
     def address(self) -> tuple[str, int]:

@@ -21,6 +21,7 @@ from fieldfleet.service.recovery import identity_of, recover
 from fieldfleet.wire.encode import summary_document
 
 RELOADABLE = (
+    "map",
     "planning",
     "travel",
     "coverage",

@@ -1,7 +1,7 @@
 """Payloads to readings and statuses, or to the reason why not."""
 
 import math
-from datetime import UTC, datetime
+from datetime import UTC, datetime, tzinfo
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
@@ -62,15 +62,15 @@ def validated(adapter: TypeAdapter[Message], document: Any) -> Message:
         raise Refused("invalid", f"{place}: {first['msg']}") from None
 
 
-def unix_time(given: float | str) -> float:
-    """RFC 3339 (UTC if it names no zone), or Unix seconds or milliseconds."""
+def unix_time(given: float | str, zone: tzinfo = UTC) -> float:
+    """RFC 3339 (in `zone` if it names no zone), or Unix seconds or milliseconds."""
     if isinstance(given, str):
         try:
             given = float(given)
         except ValueError:
             try:
                 moment = datetime.fromisoformat(str(given).strip().upper())
-                return moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+                return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
             except (ValueError, OverflowError):
                 raise Refused("bad_time", f"{given!r} is not RFC 3339 or Unix time") from None
         if not math.isfinite(given):

@@ -1,0 +1,93 @@
+"""The estimate over HTTP: at a point or whole, now, ahead, or at a recent step."""
+
+import math
+from functools import partial
+from pathlib import Path
+from tempfile import TemporaryDirectory
+
+from aiohttp import web
+
+from fieldfleet.engine.estimator import Estimate
+from fieldfleet.files.maps import FORMATS, Maps, writer_for
+from fieldfleet.model.grid import OUTSIDE
+from fieldfleet.service.board import Board
+from fieldfleet.service.web import NotFound, Worker, json_response, number, whole_number
+from fieldfleet.wire.encode import dumps, map_document, reconstruction_document
+
+MAX_AHEAD = 100  # steps; each may cost as much as a step of the filter
+
+
+class MapRoutes:
+    def __init__(self, board: Board, worker: Worker) -> None:
+        self._board, self._worker = board, worker
+
+    def routes(self) -> list[web.RouteDef]:
+        return [
+            web.get("/api/v1/estimate", self._estimate),
+            web.get("/api/v1/map.{format}", self._map),
+            web.get("/api/v1/reconstruction", self._reconstruction),
+        ]
+
+    def site(self, request: web.Request) -> int:
+        grid = self._board.estimate.grid
+        if "pixel" in request.query:
+            site = grid.site_of_pixel[whole_number(request, "pixel", grid.size - 1)]
+        elif "lat" in request.query or "lon" in request.query:
+            site = grid.site_at(
+                *grid.projection.from_lonlat(number(request, "lon"), number(request, "lat"))
+            )
+        else:
+            site = grid.site_at(number(request, "x"), number(request, "y"))
+        if site == OUTSIDE:
+            raise NotFound(f"that place is outside the area, whose bounds are {grid.bounds}")
+        return int(site)
+
+    async def when(self, request: web.Request) -> Estimate:
+        board = self._board
+        if "step" in request.query:
+            step = whole_number(request, "step", 2**53)
+            if (found := next((each for each in board.history if each.step == step), None)) is None:
+                raise NotFound(f"step {step} is not in memory; use `fieldfleet export map --step`")
+            return found
+        if "ahead" in request.query and (ahead := whole_number(request, "ahead", MAX_AHEAD)):
+            return await self._worker.run(partial(board.forecast, ahead))
+        return board.estimate
+
+    async def _estimate(self, request: web.Request) -> web.Response:
+        site, estimate = self.site(request), await self.when(request)
+        low, high = estimate.at(site).interval()
+        return json_response(
+            {
+                "mean": float(estimate.mean[site]),
+                "std": float(estimate.std[site]),
+                "step": estimate.step,
+                "pixel": int(estimate.grid.pixel_of_site[site]),
+                "interval90": [float(low[0]), float(high[0])],
+            }
+        )
+
+    async def _map(self, request: web.Request) -> web.Response:
+        estimate, config = await self.when(request), self._board.config
+        name = Path(f"map-{estimate.step}.{request.match_info['format']}")
+        if name.suffix == ".json":
+            return json_response(await self._worker.run(lambda: dumps(map_document(estimate))))
+        writer = writer_for(Path(name.name))
+
+        def write() -> bytes:
+            with TemporaryDirectory() as directory:
+                maps = Maps(estimate.grid, config.clock.step, config.map.units, [estimate])
+                writer(path := Path(directory, f"map{name.suffix}"), maps)
+                return path.read_bytes()
+
+        saved_as = {
+            "Content-Disposition": f'attachment; filename="map-{estimate.step}{name.suffix}"'
+        }
+        kind = FORMATS[name.suffix.lower()][1]
+        return web.Response(body=await self._worker.run(write), content_type=kind, headers=saved_as)
+
+    async def _reconstruction(self, _: web.Request) -> web.Response:
+        outcome = self._board.outcome
+        if outcome is None or outcome.coverage.reconstruction is None:
+            raise NotFound("there is none; set coverage.reconstruct, and wait for a step")
+        document = partial(reconstruction_document, outcome.coverage, outcome.step, math.inf)
+        return json_response(await self._worker.run(lambda: dumps(document())))

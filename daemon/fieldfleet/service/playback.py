@@ -1,0 +1,100 @@
+"""A recording, published as if its nodes were sending it."""
+
+import json
+import secrets
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from paho.mqtt.client import MQTTMessage
+
+from fieldfleet.engine.replay import by_step
+from fieldfleet.errors import InputError
+from fieldfleet.model.readings import Readings
+from fieldfleet.service.config import Config
+from fieldfleet.service.link import Link
+from fieldfleet.wire.encode import dumps
+from fieldfleet.wire.topics import Topics, as_node_name
+
+_PATIENCE_SECONDS = 15
+_STEP_PATIENCE_SECONDS = 600
+_UNCONFIRMED = 500  # messages
+
+
+class Playback:
+    def __init__(self, config: Config) -> None:
+        self._config, self._topics = config, Topics(config.mqtt.prefix)
+        self._closed, self._news, self._sent = None, threading.Condition(), list[Any]()
+        self._link = Link(
+            config.mqtt, f"replay-{secrets.token_hex(4)}", [self._topics.of("step")], self._deliver
+        )
+
+    def _deliver(self, _connection: int, message: MQTTMessage) -> None:
+        with self._news, suppress(ValueError, LookupError, TypeError):
+            self._closed = json.loads(message.payload)["step"]
+            self._news.notify_all()
+
+    def play(self, readings: Readings, speed: float) -> Iterator[int]:
+        """Yields how many more have been sent."""
+        self._link.start()
+        try:
+            if not self._link.ready.wait(_PATIENCE_SECONDS):
+                raise InputError(f"{self._config.path}: mqtt.url: {self._link.problem}")
+            lockstep = self._config.clock.mode == "lockstep"
+            yield from self._in_lockstep(readings) if lockstep else self._timed(readings, speed)
+            self._confirm()
+        finally:
+            self._link.close()
+
+    def _timed(self, readings: Readings, speed: float) -> Iterator[int]:
+        """Each is stamped with the moment that it is sent, or the daemon would find it too late."""
+        began, first = time.time(), readings.time.min()
+        for index in np.argsort(readings.time, kind="stable").tolist():
+            time.sleep(max(began + (readings.time[index] - first) / speed - time.time(), 0))
+            self._send(readings, index, time.time())
+            yield 1
+
+    def _in_lockstep(self, readings: Readings) -> Iterator[int]:
+        last = None
+        for step, taken in by_step(readings, self._config.clock.step):
+            if last != step - 1 and step > 0:
+                self._tick(step - 1, 0)
+            for index, when in enumerate(taken.time.tolist()):
+                self._send(taken, index, when)
+            self._tick(last := step, len(taken.time))
+            yield len(taken.time)
+
+    def _tick(self, step: int, messages: int) -> None:
+        self._link.publish(
+            self._topics.of("tick"), dumps({"step": step, "messages": messages}), qos=1
+        )
+        with self._news:
+            if not self._news.wait_for(lambda: self._closed == step, _STEP_PATIENCE_SECONDS):
+                raise InputError(f"the daemon did not close step {step}; see its log")
+
+    def _send(self, readings: Readings, index: int, when: float) -> None:
+        node, _, x, y, value, variance = (column[index] for column in readings)
+        message = {
+            "value": value,
+            "x": x,
+            "y": y,
+            "time": when,
+            "variance": variance,
+            "id": secrets.token_hex(8),
+        }
+        topic = self._topics.node(as_node_name(node), "reading")
+        self._sent.append(self._link.publish(topic, dumps(message), qos=1))
+        if len(self._sent) >= _UNCONFIRMED:
+            self._confirm()
+
+    def _confirm(self) -> None:
+        with suppress(RuntimeError, ValueError):
+            for last in self._sent[-1:]:
+                last.wait_for_publish(_PATIENCE_SECONDS)
+            if all(each.is_published() for each in self._sent):
+                self._sent.clear()
+                return
+        raise InputError(f"the broker stopped taking readings: {self._link.problem or 'no answer'}")

@@ -1,0 +1,109 @@
+"""JSON Schemas of the native messages, made from their models."""
+
+from typing import Any, NotRequired
+
+from pydantic import TypeAdapter
+from typing_extensions import TypedDict
+
+from fieldfleet.engine.conduct import State
+from fieldfleet.planning.placement import Certificate
+from fieldfleet.wire.messages import (
+    ControlMessage,
+    ReadingMessage,
+    StatusMessage,
+    TickMessage,
+    WindMessage,
+)
+
+
+class Place(TypedDict):
+    x: float
+    y: float
+    lat: NotRequired[float]
+    lon: NotRequired[float]
+
+
+class TargetMessage(Place):
+    """Follow the waypoints and take a reading at the last, before the Unix time `expires`."""
+
+    step: int
+    pixel: int
+    expires: float
+    hold: bool
+    waypoints: list[Place]
+    state: State
+
+
+class DutyMessage(TypedDict):
+    """Whether a fixed node should measure, from this step on."""
+
+    step: int
+    awake: bool
+
+
+class Hole(Place):
+    cell: int
+    age: float | None
+
+
+class CoverageMessage(TypedDict):
+    step: int
+    dense: bool
+    delta: float
+    window: float
+    cells: int
+    empty_cells: int
+    smallest_delta: float | None
+    alert: bool
+    holes: list[Hole]
+
+
+class WantedMessage(TypedDict):
+    """Cells count row by row from the north-west corner; each run is a first cell and a count."""
+
+    step: int
+    crs: str
+    bounds: tuple[float, float, float, float]
+    rows: int
+    cols: int
+    runs: list[tuple[int, int]]
+
+
+class StepMessage(TypedDict):
+    step: int
+    time: float
+    readings: int
+    mean: float
+    mse: float
+    claimed_rmse: float
+    nodes: dict[str, int]
+    dense: bool
+    targets: int
+    plan: Certificate | None
+
+
+class DaemonStatusMessage(TypedDict):
+    online: bool
+    mode: NotRequired[str]
+    step_seconds: NotRequired[float]
+    next_step: NotRequired[int]
+
+
+_BY_TOPIC: dict[str, Any] = {
+    "nodes/ID/reading": ReadingMessage | list[ReadingMessage],
+    "nodes/ID/status": StatusMessage,
+    "nodes/ID/target": TargetMessage,
+    "nodes/ID/duty": DutyMessage,
+    "step": StepMessage,
+    "coverage": CoverageMessage,
+    "wanted": WantedMessage,
+    "status": DaemonStatusMessage,
+    "control": ControlMessage,
+    "wind": WindMessage,
+    "tick": TickMessage,
+}
+
+
+def schemas() -> dict[str, dict[str, Any]]:
+    dialect = {"$schema": "https://json-schema.org/draft/2020-12/schema"}
+    return {topic: dialect | TypeAdapter(kind).json_schema() for topic, kind in _BY_TOPIC.items()}

@@ -1,0 +1,236 @@
+"""Devices that speak their own format: each [[source]] of the config maps one onto readings."""
+
+import re
+from collections.abc import Container, Sequence
+from datetime import datetime
+from functools import cached_property
+from typing import Annotated, Any, Literal, NamedTuple, Self
+
+import jmespath
+from pydantic import AfterValidator, Field, model_validator
+
+from fieldfleet.engine.events import Status
+from fieldfleet.model.settings import Spot
+from fieldfleet.section import Duration, Section, suggest
+from fieldfleet.wire.decode import Decoder, Refused, Sensed, parse_json, unix_time
+from fieldfleet.wire.presets import PRESETS
+from fieldfleet.wire.senml import senml_messages
+from fieldfleet.wire.times import known_zone, zone_named
+
+_CAPTURE = re.compile(r"\{(\w+)\}")
+_FIELDS = ("value", "time", "lat", "lon", "x", "y", "variance", "id")
+
+
+def _expression(text: str) -> str:
+    try:
+        jmespath.compile(text)
+    except jmespath.exceptions.JMESPathError:
+        raise ValueError(f'{text!r} is not JMESPath; a name like PM2.5 needs "quotes"') from None
+    return text
+
+
+Expression = Annotated[str, AfterValidator(_expression)]
+
+
+class Source(Section):
+    preset: str | None = None
+    topic: str
+    node: str = "{node}"
+    format: Literal["json", "number", "senml"] = "json"
+    filter: Expression | None = None
+    within: Expression | None = None
+    value: str | None = None
+    time: Expression | None = None
+    lat: Expression | None = None
+    lon: Expression | None = None
+    x: Expression | None = None
+    y: Expression | None = None
+    variance: Expression | None = None
+    id: Expression | None = None
+    scale: float = 1.0
+    offset: float = 0.0
+    time_format: str | None = None
+    timezone: Annotated[str, AfterValidator(known_zone)] = "UTC"
+    position: Spot | None = None
+    positions: dict[str, Spot] = Field(default_factory=dict)
+    max_age: Duration = 300.0
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_preset(cls, given: Any) -> Any:
+        if not isinstance(given, dict) or "preset" not in given:
+            return given
+        name = str(given["preset"]).lower().replace("_", "-")
+        if name not in PRESETS:
+            raise ValueError(f"unknown preset '{given['preset']}'; {suggest(name, list(PRESETS))}")
+        return {**PRESETS[name], **given, "preset": name}
+
+    @model_validator(mode="after")
+    def _complete(self) -> Self:
+        levels = self.topic.split("/")
+        plain = (re.fullmatch(r"\{[^\W\d]\w*\}|\+|[^+#{}\0]*", level) for level in levels[:-1])
+        if not (all(plain) and re.fullmatch(r"\{[^\W\d]\w*\}|[+#]|[^+#{}\0]+", levels[-1])):
+            raise ValueError(
+                "each level of topic is a name, a {capture} or +, and the last may be #"
+            )
+        captures = _CAPTURE.findall(self.topic)
+        if len(set(captures)) < len(captures) or not set(_CAPTURE.findall(self.node)) <= set(
+            captures
+        ):
+            raise ValueError('topic needs each capture of node once, as in "tele/{node}/SENSOR"')
+        if (
+            self.value is None
+            and self.format != "number"
+            and self.preset != "owntracks"
+            and (self.preset or not (self.lat or self.x))
+        ):
+            raise ValueError("add value: the name of the quantity in the message")
+        if self.value is not None and self.format == "json":
+            _expression(self.value)
+        return self
+
+    @property
+    def subscription(self) -> str:
+        return _CAPTURE.sub("+", self.topic)
+
+    @cached_property
+    def _pattern(self) -> re.Pattern[str]:
+        wild = {"+": "[^/]*", "#": ".*"}
+        levels = (
+            f"(?P<{level[1:-1]}>[^/]*)"
+            if level.startswith("{")
+            else wild.get(level, re.escape(level))
+            for level in self.topic.split("/")
+        )
+        return re.compile("/".join(levels).replace("/.*", "(?:/.*)?"), re.DOTALL)
+
+    def node_on(self, topic: str) -> str | None:
+        match = self._pattern.fullmatch(topic)
+        return match and _CAPTURE.sub(lambda name: match[name[1]], self.node)
+
+
+class Translated(NamedTuple):
+    readings: list[Sensed]
+    statuses: list[Status]
+    refusals: list[Refused]
+
+
+class Translator:
+    """Remembers where each node last was, for devices that send value and position apart."""
+
+    def __init__(self, sources: Sequence[Source]) -> None:
+        self.sources = sources
+        self.last_known: dict[str, tuple[float, dict[str, float]]] = {}
+
+    def match(self, topic: str) -> list[tuple[Source, str]]:
+        return [(each, node) for each in self.sources if (node := each.node_on(topic)) is not None]
+
+    def keep_only(self, present: Container[str]) -> None:
+        self.last_known = {node: each for node, each in self.last_known.items() if node in present}
+
+    def locate(self, node: str, time: float, x: float | None, y: float | None) -> None:
+        if x is not None and y is not None and time >= self.last_known.get(node, (time,))[0]:
+            self.last_known[node] = time, {"x": x, "y": y}
+
+    def translate(
+        self, source: Source, node: str, payload: bytes | bytearray, now: float, decoder: Decoder
+    ) -> Translated:
+        result = Translated([], [], [])
+        messages = _messages(source, payload, decoder)
+        if len(messages) > decoder.limits.batch:
+            raise Refused(
+                "batch_too_long", f"limits.batch is {decoder.limits.batch}", len(messages)
+            )
+        for message in messages:
+            try:
+                self._add(source, node, message, now, decoder, result)
+            except Refused as refusal:
+                result.refusals.append(refusal)
+        return result
+
+    def _add(
+        self,
+        source: Source,
+        node: str,
+        given: dict[str, Any],
+        now: float,
+        decoder: Decoder,
+        result: Translated,
+    ) -> None:
+        message = {
+            key: each if key in ("id", "time") else _number(each) for key, each in given.items()
+        }
+        timed = message.get("time") is not None
+        time = _time(message["time"], source) if timed else now + message.get("from_now", 0)
+        place = decoder.status(
+            node, {key: message.get(key) for key in ("x", "y", "lat", "lon")}, time
+        )
+        if time <= now + decoder.limits.clock_ahead:
+            self.locate(node, time, place.x, place.y)
+        if source.value is None and source.format != "number":
+            if place.x is None:
+                raise Refused("no_position", "the message has no position")
+            result.statuses.append(place)
+            return
+        if type(message.get("value")) not in (int, float):
+            raise Refused("invalid", f"no number at value = {source.value!r}")
+        if place.x is None:
+            message |= {"x": None, "y": None, **self._position(source, node, time)}
+        message |= {
+            "time": time,
+            "value": float(min(max(message["value"], -1e300), 1e300)) * source.scale
+            + source.offset,
+        }
+        result.readings.append(decoder.readings(node, message, now)[0][0]._replace(timed=timed))
+
+    def _position(self, source: Source, node: str, time: float) -> dict[str, Any]:
+        if spot := source.positions.get(node, source.position):
+            return spot.model_dump()
+        when, place = self.last_known.get(node, (None, {}))
+        if when is None or abs(time - when) > source.max_age:
+            raise Refused("no_position", f"no position within max_age = {source.max_age:g} s")
+        return place
+
+
+def _messages(source: Source, payload: bytes | bytearray, decoder: Decoder) -> list[dict[str, Any]]:
+    if source.format == "number":
+        return [{"value": payload[:100].decode("utf-8-sig", "replace").strip(' "\r\n\0')}]
+    document = parse_json(payload, decoder.limits)
+    if source.format == "senml":
+        return senml_messages(document, source.value or "")
+    try:
+        if source.filter and not jmespath.search(source.filter, document):
+            return []
+        found = {
+            key: jmespath.search(path, document)
+            for key in _FIELDS
+            if (path := getattr(source, key))
+        }
+        if source.value and source.within and found["value"] is None:
+            found["value"] = jmespath.search(source.value, jmespath.search(source.within, document))
+    except (jmespath.exceptions.JMESPathError, TypeError) as error:
+        raise Refused("invalid", str(error)) from None
+    return [found]
+
+
+def _number(given: Any) -> Any:
+    """Many devices send numbers as text."""
+    try:
+        return float(given) if isinstance(given, str) else given
+    except ValueError:
+        return given
+
+
+def _time(given: Any, source: Source) -> float:
+    zone = zone_named(source.timezone)
+    if type(given) not in (str, int, float) or (
+        not isinstance(given, str) and not abs(given) < 1e15
+    ):
+        raise Refused("bad_time", "the time is neither text nor a number in range")
+    if source.time_format is None:
+        return unix_time(given, zone)
+    try:
+        moment = datetime.strptime(str(given), source.time_format)
+        return moment.replace(tzinfo=moment.tzinfo or zone).timestamp()
+    except (ValueError, OverflowError, re.error):
+        raise Refused("bad_time", f"{given!r} does not fit {source.time_format!r}") from None
