@@ -8,10 +8,11 @@ import numpy as np
 from benchmarks.table import Row, config_from, data, in_parallel, timed
 from fieldfleet.engine.events import Status
 from fieldfleet.files.netcdf_in import read_grid_file
+from fieldfleet.learning.fitting import fit_history
 from fieldfleet.learning.history import History
-from fieldfleet.learning.moments import fit_moments
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import Readings
+from fieldfleet.planning.tasking import Forecast
 from fieldfleet_sim import fast
 from fieldfleet_sim.evaluation import Trial
 from fieldfleet_sim.plume import plume
@@ -43,7 +44,7 @@ def trial_of(name):
         grid = Grid.from_bounds([0, 0, 4000, 3000], 100)
         frames = islice(plume(grid, 20, 5, np.random.default_rng(0)), train + steps)
         history = History(grid, np.array(list(frames)), 0, 60.0)
-    model = fit_moments(history.part(0, train), noise**2)
+    model = fit_history(history.part(0, train), noise, robots).model
     return Trial(history.part(train, train + steps), model, config_from(), robots, noise)
 
 
@@ -76,7 +77,12 @@ def planning_seconds(robots):
         engine.roster.present("robot"),
         np.zeros(0, int),
     )
-    return timed(lambda: engine.dispatcher.dispatch(belief, None, fleet, [], nowhere, bool), 3)[0]
+    return timed(
+        lambda: engine.dispatcher.dispatch(
+            Forecast(belief, None, np.ones(2500)), fleet, [], nowhere, bool
+        ),
+        3,
+    )[0]
 
 
 def run():

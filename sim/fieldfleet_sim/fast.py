@@ -4,7 +4,10 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from fieldfleet.engine.engine import Engine, Outcome
-from fieldfleet.model.readings import Readings
+from fieldfleet.engine.events import Event, ModelChange
+from fieldfleet.learning.fitting import fit_readings
+from fieldfleet.learning.schedule import MOST_READINGS, RefitSchedule
+from fieldfleet.model.readings import Reading, Readings
 from fieldfleet_sim.scoring import Score
 from fieldfleet_sim.world import Orders, Traffic, World
 
@@ -22,13 +25,26 @@ def orders_in(outcome: Outcome) -> Orders:
 
 def turns(world: World, engine: Engine, steps: int) -> Iterator[Turn]:
     """The engine's first step introduces the fleet; `steps` scored ones follow it."""
-    model, first, score = engine.model, engine.first_step, Score()
+    schedule, heard, learned = (
+        RefitSchedule(engine.settings.sensors.refit_steps),
+        list[Reading](),
+        list[Event](),
+    )
+    model, first, score = world.model, engine.first_step, Score()
     hello = world.introduce((first + 0.5) * model.step_seconds)
     outcome = engine.step(first, Readings.of([]), hello.statuses)
     for step in range(first + 1, first + 1 + steps):
         traffic = world.step(step, orders_in(outcome))
-        outcome = engine.step(step, Readings.of(traffic.readings), traffic.statuses)
-        score.add(world.frame, outcome.estimate, model.mean_at(step), len(traffic.readings))
+        outcome = engine.step(step, Readings.of(traffic.readings), [*traffic.statuses, *learned])
+        if engine.model.provisional:
+            heard, learned = (heard + traffic.readings)[-MOST_READINGS:], []
+            schedule.note(len(traffic.readings))
+            if schedule.take_if_due():
+                fit = fit_readings(
+                    Readings.of(heard), model.grid, model.step_seconds, simple="moving"
+                )
+                learned = [ModelChange((step + 1.5) * model.step_seconds, fit.model)]
+        score.add(world.frame, outcome.estimate, model.typical_at(step), len(traffic.readings))
         yield Turn(traffic, outcome, score)
 
 

@@ -9,7 +9,7 @@ from itertools import count
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.engine.estimator import Estimate
+from fieldfleet.engine.estimate import Estimate
 from fieldfleet.errors import InputError
 from fieldfleet.model.readings import step_of
 from fieldfleet.service.config import Config
@@ -109,4 +109,4 @@ class LiveRun:
             pixels = model.grid.pixel_of_site
             mean, std = (np.array(published[name], float)[pixels] for name in ("mean", "std"))
             estimate = Estimate(model.grid, step, mean, std)
-            self.score.add(truth, estimate, model.mean_at(step), readings)
+            self.score.add(truth, estimate, model.typical_at(step), readings)

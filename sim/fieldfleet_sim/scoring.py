@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.engine.estimator import Estimate
+from fieldfleet.engine.estimate import Estimate
 
 _KEPT_STEPS = 100_000  # `fieldfleet sim` may run for weeks
 

@@ -27,7 +27,8 @@ def drawn_from(model: FieldModel, rng: np.random.Generator, first_step: int = 0)
         moving = _by_matrices(model, rng, first_step)
     fresh = _independent(model, model.stationary, rng)
     for step in count(first_step):
-        frame = model.mean_at(step) + next(moving) + next(fresh)
+        frame: Floats = model.mean_at(step) + next(moving) + next(fresh)
+        frame = frame if model.transform is None else model.transform.back(frame)
         yield np.maximum(frame, 0) if model.non_negative else frame
 
 

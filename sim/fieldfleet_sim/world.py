@@ -6,6 +6,7 @@ import numpy as np
 
 from fieldfleet.arrays import Floats
 from fieldfleet.engine.events import Status, Target
+from fieldfleet.learning.report import as_settings
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.readings import Reading
@@ -54,7 +55,11 @@ class World:
         self.model, self.settings, self._truth = model, settings, truth
         self.frame: Floats = np.full(model.grid.sites, np.nan)
         noise_std = settings.noise_std
-        self._noise_std = np.sqrt(model.noise_variance) if noise_std is None else noise_std
+        self._noise_std = (
+            np.sqrt(model.noise_variance / model.with_noise(1).noise_variance)
+            if noise_std is None
+            else noise_std
+        )
         self._faults = np.random.default_rng([settings.seed, 99])
         self._delayed: dict[int, list[Reading]] = {}
         self._steps = 0
@@ -150,6 +155,6 @@ class World:
     def _own_truth(self, first_step: int) -> Truth:
         model, rng = self.model, self._stream(0, 0)
         if self.settings.truth == "plume":
-            std = float(np.sqrt(model.prior_variance().mean()))
-            return plume(model.grid, float(model.mean.mean()), std, rng)
+            usual = as_settings(model)
+            return plume(model.grid, usual["mean"], usual["std"], rng)
         return drawn_from(model, rng, first_step)

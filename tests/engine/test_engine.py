@@ -38,7 +38,11 @@ def test_robots_are_matched_to_pixels_with_the_least_travel():
 
 @pytest.mark.parametrize("planning", [{"max_mse": 900}, {"zeta": 1.3}])
 def test_a_threshold_is_met_with_fewer_robots_once_the_field_is_known(planning):
-    engine = engine_of(planning=planning, field={"noise_std": 15.0 if "zeta" in planning else 0.1})
+    engine = engine_of(
+        planning=planning,
+        sensors={"calibrate": False},
+        field={"noise_std": 15.0 if "zeta" in planning else 0.1},
+    )
     outcome, used = engine.step(0, NOTHING, robots(*[(0, 0)] * 80)), []
     for step in range(1, 5):
         plan = outcome.certificate
@@ -58,8 +62,8 @@ def test_robots_join_and_leave():
 
 
 def test_a_negative_estimate_can_be_projected_to_zero():
-    below = readings(("a", 0.5, 50, 950, -30.0))
-    assert engine_of().step(0, below).estimate.mean.min() < -29
+    below = readings(("a", 0.5, 50, 950, -5.0))
+    assert engine_of().step(0, below).estimate.mean.min() < -4.9
     assert engine_of(field={"non_negative": True}).step(0, below).estimate.mean.min() == 0
 
 

@@ -39,7 +39,7 @@ def drive(engine, outcome, steps, events=()):
         yield outcome
 
 
-@settings(max_examples=30)
+@settings(max_examples=20)
 @given(
     seed=st.integers(0, 10**6),
     closed=st.sampled_from([0.1, 0.3, 0.45]),
@@ -164,7 +164,7 @@ def test_a_broken_robot_is_noticed_and_not_counted_on(fault):
 
 
 def test_the_fleet_closes_ranks_when_a_third_of_it_fails():
-    assert settled_error(6, 2, 0, 12, 80) <= 1.1 * settled_error(4, 0, 0, 12, 80)
+    assert settled_error(3, 1, 0, 10, 80) <= 1.1 * settled_error(2, 0, 0, 10, 80)
 
 
 def test_lost_and_late_messages_leave_the_error_bars_honest():

@@ -8,7 +8,7 @@ import rasterio
 import shapely
 import xarray
 
-from fieldfleet.engine.estimator import Estimate
+from fieldfleet.engine.estimate import Estimate
 from fieldfleet.errors import InputError
 from fieldfleet.files.maps import Maps, write_maps
 from fieldfleet.files.netcdf_in import read_grid_file

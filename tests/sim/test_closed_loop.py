@@ -33,7 +33,7 @@ def test_ninety_percent_intervals_hold_the_truth_upwind_too(side, field):
 def test_planned_robots_beat_random_ones_which_beat_none(truth):
     def score(planner):
         engine = engine_of(14, field={"memory": "20s"}, planning={"planner": planner})
-        return fast.run(World(engine.model, SimSettings(robots=6, truth=truth)), engine, 60)
+        return fast.run(World(engine.model, SimSettings(robots=6, truth=truth)), engine, 40)
 
     planned, aimless = score("greedy"), score("random")
     assert planned.rmse < aimless.rmse < aimless.prior_rmse

@@ -27,12 +27,12 @@ Planner = Annotated[str | None, typer.Option(help="The placement method; see doc
 Variable = Annotated[str | None, typer.Option(help="The NetCDF variable, if there are several.")]
 
 
-def load_config(path: Path | None, log_level: str = "info") -> "Config":
+def load_config(path: Path | None, log_level: str = "info", model: bool = True) -> "Config":
     from fieldfleet.service.config import Config
     from fieldfleet.service.logs import configure_logs
 
     configure_logs(log_level)
-    return Config() if path is None else Config.load(path)
+    return Config() if path is None else Config.load(path, model)
 
 
 def with_flags(settings: Settings, **flags: Any) -> Settings:

@@ -34,13 +34,12 @@ def evaluate(
 ) -> None:
     """Run the closed loop on a recorded field, without a broker."""
     import math
-    from dataclasses import replace
 
     from fieldfleet.files.atomic import output, require_writable
     from fieldfleet.files.netcdf_in import read_grid_file
     from fieldfleet.files.netcdf_out import write_like
     from fieldfleet.files.pictures import draw_errors
-    from fieldfleet.learning.moments import fit_moments
+    from fieldfleet.learning.fitting import fit_history
     from fieldfleet_sim.evaluation import Trial
     from fieldfleet_sim.scoring import Score, pooled
 
@@ -61,10 +60,12 @@ def evaluate(
             f"--steps {steps} needs {train_steps + steps}; lower one of them"
         )
     if config.field is None:
-        model = fit_moments(history.part(0, train_steps), noise_std**2)
+        if not train_steps:
+            raise InputError("with no [field] in a config, --train-steps must be at least 1")
+        with common.progress("Fitting", None) as advance:
+            model = fit_history(history.part(0, train_steps), noise_std, robots, advance).model
     else:
-        model = config.build_model(history.grid, history.step_seconds)
-        model = replace(model, noise_variance=noise_std**2)
+        model = config.build_model(history.grid, history.step_seconds).with_noise(noise_std)
     trial = Trial(
         history.part(train_steps, train_steps + steps),
         model,

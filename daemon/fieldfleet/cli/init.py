@@ -2,6 +2,7 @@
 
 import json
 import re
+import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -28,6 +29,8 @@ _COMMENTS = {
     "field.memory": "time over which the correlation drops to 1/e",
     "field.wind": "m/s towards the east and the north",
     "field.noise_std": "error of a single reading",
+    "field.local_std": "what the readings of one pixel and step share, beyond the map",
+    "field.diffusion": "m²/s",
     "tables.value": "the column that replay and fit read",
     "tables.timezone": "for times that name no zone",
     "http.listen": "the live map and /metrics",
@@ -128,15 +131,14 @@ def _for_table(table: "Table", crs: str | None, flags: tables.Flags) -> Tables:
 
 
 def _field_for(table: "Table", config: "Config") -> dict[str, Any]:
-    values, grid = table.readings.value, config.build_grid()
-    std = float(values.std()) or 1.0
-    return {
-        "mean": float(values.mean()),
-        "std": std,
-        "range": max(grid.extent) / 5,
-        "memory": 10 * config.clock.step,
-        "noise_std": std / 3,
-    }
+    from fieldfleet.learning.fitting import fit_readings
+    from fieldfleet.learning.report import as_settings
+
+    with common.progress("Fitting a first model", None):
+        fit = fit_readings(table.readings, config.build_grid(), config.clock.step, simple="still")
+    for note in fit.notes:
+        print(f"note: {note}", file=sys.stderr)
+    return as_settings(fit.model)
 
 
 def _as_toml(document: Tables) -> str:

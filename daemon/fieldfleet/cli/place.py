@@ -78,6 +78,8 @@ def place(
         problem = with_threshold(problem, settings, noise_var)
     elif config_file is not None:
         model = config.build_model()
+        if model.provisional:
+            raise InputError(f"{config_file}: has no [field], so there is no covariance; add one")
         engine, grid = config.build_engine(model), model.grid
         terrain, belief = engine.dispatcher.terrain, engine.tracker.next().belief
         placer = Placer(belief, terrain, settings, search)

@@ -55,11 +55,17 @@ def replay(
 
 
 def _map(readings: "Readings", grid: "Grid", config: "Config", out: Path | None) -> dict[str, Any]:
-    from fieldfleet.engine.estimator import Estimate
+    from fieldfleet.engine.estimate import Estimate
     from fieldfleet.engine.replay import by_step, steps_to_map
     from fieldfleet.files.maps import Maps, write_maps
+    from fieldfleet.learning.fitting import fit_readings
 
     model, steps = config.build_model(grid), steps_to_map(readings, config.clock.step)
+    if model.provisional:
+        with common.progress("Fitting a model", None) as advance:
+            model = fit_readings(
+                config.sensors.scaled(readings), grid, model.step_seconds, progress=advance
+            ).model
     engine = config.build_engine(model, steps[0])
 
     def estimates() -> Iterator[Estimate]:

@@ -26,6 +26,7 @@ def sim(
 ) -> None:
     """Run simulated nodes as ordinary MQTT clients, and score the daemon's map."""
     from fieldfleet.files.netcdf_in import read_grid_file
+    from fieldfleet.learning.guess import guessed_model
     from fieldfleet.service.config import checked
     from fieldfleet_sim.live import LiveRun
     from fieldfleet_sim.recorded import recorded
@@ -42,6 +43,9 @@ def sim(
         seed=seed,
     )
     model = config.build_model()
+    if model.provisional:
+        # With no [field] to draw the truth from, any plausible field will do.
+        model = guessed_model(model.grid, model.step_seconds, 20, 5).with_noise(0.1)
     frames = recorded(read_grid_file(truth, variable).history, model.grid) if truth else None
     common.interrupt_on_sigterm()
     run = LiveRun(World(model, settings, frames, config.build_terrain(model.grid)), config)

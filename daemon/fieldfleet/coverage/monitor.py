@@ -14,7 +14,6 @@ from fieldfleet.coverage.reconstruction import (
     reconstruct,
 )
 from fieldfleet.coverage.settings import CoverageSettings
-from fieldfleet.model.dynamics import Drift
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE
 
@@ -34,8 +33,8 @@ class LiveCoverage:
 
 def default_window(model: FieldModel) -> float:
     """As long as the field remembers a reading."""
-    if isinstance(model.dynamics, Drift) and np.isfinite(model.dynamics.memory):
-        return max(model.dynamics.memory, model.step_seconds)
+    if np.isfinite(model.memory):
+        return max(model.memory, model.step_seconds)
     return _DEFAULT_WINDOW_STEPS * model.step_seconds
 
 

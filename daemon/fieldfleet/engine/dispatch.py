@@ -11,13 +11,11 @@ from fieldfleet.engine.conduct import Conduct, State
 from fieldfleet.engine.events import Command, Control, NoGo, Target
 from fieldfleet.engine.roster import Node, noise_of, sites_of
 from fieldfleet.engine.settings import EngineSettings
-from fieldfleet.estimation.belief import Belief
-from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.planning.fleet_routes import Vehicle
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.roads import Roads
-from fieldfleet.planning.tasking import Tasking
+from fieldfleet.planning.tasking import Forecast, Tasking
 from fieldfleet.planning.terrain import Terrain
 
 
@@ -68,18 +66,17 @@ class Dispatcher:
 
     def dispatch(
         self,
-        belief: Belief,
-        wind: Wind | None,
+        forecast: Forecast,
         nodes: list[Node],
         fixed: list[Node],
         errands: Ints,
         should_stop: Callable[[], bool],
     ) -> Dispatch:
-        """`belief` predicts the step in which the robots will measure. `errands` come first."""
+        """`errands` are sites that must be read whatever the plan."""
         self._conduct = {node.name: self._conduct.get(node.name) or Conduct() for node in nodes}
         if not nodes:
             return Dispatch([], {}, None)
-        model = belief.model
+        model = forecast.belief.model
         noise = noise_of(nodes, model).tolist()
         robots = [
             self._appraise(*each, model.step_seconds) for each in zip(nodes, noise, strict=True)
@@ -87,8 +84,7 @@ class Dispatcher:
         trusted = [each for each in robots if each.state == "active"]
         doubted = [each for each in robots if each.state in ("silent", "stuck")]
         ways, certificate = self._tasking.plan(
-            belief,
-            wind,
+            forecast,
             self.roads,
             ([each.vehicle for each in trusted], [each.vehicle for each in doubted]),
             (sites_of(fixed, self._grid), noise_of(fixed, model)),
@@ -100,7 +96,9 @@ class Dispatcher:
             if not self._can_return(robot):
                 robot.conduct.low = True
                 self._send_home(robot, "returning", "charging")
-        targets = [self._target(robot, belief.step, model.step_seconds) for robot in robots]
+        targets = [
+            self._target(robot, forecast.belief.step, model.step_seconds) for robot in robots
+        ]
         return Dispatch(targets, {each.node.name: each.state for each in robots}, certificate)
 
     def _appraise(self, node: Node, noise: float, seconds: float) -> _Robot:

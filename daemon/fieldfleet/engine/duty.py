@@ -30,11 +30,14 @@ class DutyRota:
         self._settings = settings
         limited = [point for point in settings.watch if point.max_std is not None]
         self._sites = watch_sites(limited, grid)
-        self._limits = np.array([point.max_std for point in limited], float) ** 2
+        self._allowed = np.array([point.max_std for point in limited], float) ** 2
+        self._limits = self._allowed  # on the belief's scale
         self._awake_since: dict[str, float] = {}
         self._kriged: tuple[object, Ints] | None = None
 
-    def plan(self, belief: Belief, fixed: list[Node]) -> tuple[dict[str, bool], list[Node]]:
+    def plan(
+        self, belief: Belief, weights: Floats, fixed: list[Node]
+    ) -> tuple[dict[str, bool], list[Node]]:
         """Whether each node should be awake in the belief's step, and those to count on."""
         seconds, grid = belief.model.step_seconds, belief.model.grid
         now, patience = belief.step * seconds, self._settings.sleep.patience or seconds
@@ -50,6 +53,7 @@ class DutyRota:
             n for n, there in zip(fixed, inside, strict=True) if there and n.name not in silent
         ]
         if len(self._sites) and usable:
+            self._limits = self._allowed / np.maximum(weights[self._sites], 1e-100)
             usable = self._choose(belief, usable)
         awake = silent | {node.name for node in (usable if len(self._sites) else fixed)}
         self._awake_since = {name: self._awake_since.get(name, now) for name in awake}
@@ -83,7 +87,12 @@ class DutyRota:
     def _by_kriging(self, belief: Belief, nodes: list[Node], low: Bools) -> Ints:
         """The choice rests on the prior alone, so it stands until the nodes change."""
         model = belief.model
-        key = (model, low.tobytes(), [(n.name, n.x, n.y, n.noise_variance) for n in nodes])
+        key = (
+            model,
+            low.tobytes(),
+            np.log(self._limits).round(1).tobytes(),
+            [(n.name, n.x, n.y, n.noise_variance) for n in nodes],
+        )
         if self._kriged is None or self._kriged[0] != key:
             for pool in (np.flatnonzero(~low), np.arange(len(nodes))):
                 if len(pool):

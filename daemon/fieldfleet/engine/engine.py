@@ -12,8 +12,9 @@ from fieldfleet.coverage.monitor import CoverageMonitor, LiveCoverage
 from fieldfleet.engine.conduct import State
 from fieldfleet.engine.dispatch import Dispatcher
 from fieldfleet.engine.duty import DutyRota, watch_sites
-from fieldfleet.engine.estimator import Estimate, Estimator
-from fieldfleet.engine.events import Control, Event, Instruction, NoGo, Status, Target, WindChange
+from fieldfleet.engine.estimate import Estimate
+from fieldfleet.engine.estimator import Estimator
+from fieldfleet.engine.events import Change, Control, Event, Instruction, NoGo, Status, Target
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings, WatchPoint
 from fieldfleet.engine.tracker import Tracker
@@ -25,6 +26,7 @@ from fieldfleet.model.readings import Readings, step_of
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.problem import never
 from fieldfleet.planning.swaps import NOBODY
+from fieldfleet.planning.tasking import Forecast
 from fieldfleet.planning.terrain import Terrain
 
 # Spent on past beliefs. With fewer of them a late reading reruns more steps, to the same result.
@@ -49,6 +51,11 @@ class Outcome:
     awake: dict[str, bool]  # what each fixed node should be in the next step
     targets: list[Target]
     states: dict[str, State]  # of the robots
+    concerns: dict[str, tuple[str, float]]  # a sensor's fault, or else its offset
+    doubted: int  # wild readings
+    consistency: float
+    widening: float
+    provisional: bool
     certificate: Certificate | None
 
     @property
@@ -58,6 +65,8 @@ class Outcome:
     def state_of(self, node: Node) -> str:
         if not node.online:
             return "offline"
+        if self.concerns.get(node.name, ("",))[0]:
+            return "faulty"
         return self.states.get(node.name, "active" if self.awake.get(node.name, True) else "asleep")
 
 
@@ -76,7 +85,9 @@ class Engine:
         # A model that rests at its prior has no start, so even the first readings may be late.
         start = first_step - 1 - (late if model.rests_at_prior else 0)
         anchors = ANCHOR_BYTES // Sizing.of(model).belief_bytes
-        self.tracker = Tracker(Estimator(DenseBelief.prior(model, start)), late, anchors)
+        self.tracker = Tracker(
+            Estimator(DenseBelief.prior(model, start), settings.sensors), late, anchors
+        )
         self.roster = Roster(max(settings.fleet.forget_after, 3 * model.step_seconds))
         terrain = terrain or Terrain.plain(model.grid)
         self.dispatcher = Dispatcher(model.grid, settings, terrain)
@@ -91,7 +102,7 @@ class Engine:
         """Takes up an earlier run's instructions and, if there is one, its saved estimator."""
         state = self.tracker.current
         start = state.step if saved is None else saved[0]
-        changes = [each for each in history if isinstance(each, WindChange)]
+        changes = [each for each in history if isinstance(each, Change)]
         past = [each for each in changes if step_of(each.time, self.model.step_seconds) <= start]
         for change in past:
             state = state.changed(change)
@@ -118,16 +129,18 @@ class Engine:
         now = (step + 1) * self.model.step_seconds
         with single_thread() if self.model.grid.sites < _THREADS_PAY_FROM else nullcontext():
             with phase("update"):
-                estimate = self.catch_up(step, readings, events).estimate()
+                state = self.catch_up(step, readings, events)
+                estimate = state.estimate()
             with phase("predict"):
                 ahead = self.tracker.next()
             with phase("coverage"):
                 coverage = self.coverage.check(now)
             with phase("plan"):
-                awake, fixed = self._rota.plan(ahead.belief, self.roster.present("fixed"))
+                weights = ahead.error_weights()
+                awake, fixed = self._rota.plan(ahead.belief, weights, self.roster.present("fixed"))
                 robots, errands = self.roster.present("robot"), self._errands(coverage)
                 orders = self.dispatcher.dispatch(
-                    ahead.belief, ahead.wind, robots, fixed, errands, should_stop
+                    Forecast(ahead.belief, ahead.wind, weights), robots, fixed, errands, should_stop
                 )
         self.roster.forget(now)
         return Outcome(
@@ -139,6 +152,11 @@ class Engine:
             awake=awake,
             targets=orders.targets,
             states=orders.states,
+            concerns=state.health.concerns(),
+            doubted=state.doubted,
+            consistency=state.consistency,
+            widening=state.widening,
+            provisional=state.model.provisional,
             certificate=orders.certificate,
         )
 
@@ -149,9 +167,7 @@ class Engine:
             if isinstance(event, Control | NoGo):
                 self.dispatcher.hear(event)
         self._record_coverage(readings)
-        return self.tracker.advance(
-            step, readings, [e for e in events if isinstance(e, WindChange)]
-        )
+        return self.tracker.advance(step, readings, [e for e in events if isinstance(e, Change)])
 
     def _record_coverage(self, readings: Readings) -> None:
         kinds = ("incidental", "robot") if self.settings.coverage.fill_robots else ("incidental",)

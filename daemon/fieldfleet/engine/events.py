@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Literal, TypeAlias
 
 from fieldfleet.model.dynamics import Wind
+from fieldfleet.model.field import FieldModel
 
 Kind = Literal["robot", "incidental", "fixed"]
 Command = Literal["pause", "resume", "recall"]
@@ -48,7 +49,16 @@ class NoGo:
     polygon: Any  # shapely; None lifts the zone
 
 
-Instruction: TypeAlias = Control | WindChange | NoGo
+@dataclass(frozen=True)
+class ModelChange:
+    """Applies at the end of the step that it came in."""
+
+    time: float
+    model: FieldModel
+
+
+Change: TypeAlias = WindChange | ModelChange
+Instruction: TypeAlias = Control | NoGo | Change
 Event: TypeAlias = Status | Instruction
 
 

@@ -3,9 +3,11 @@
 import math
 from typing import Annotated, Literal, Self
 
+import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from fieldfleet.coverage.settings import CoverageSettings
+from fieldfleet.model.readings import Readings
 from fieldfleet.model.settings import Spot
 from fieldfleet.planning.settings import PlanningSettings, TravelSettings
 from fieldfleet.section import Duration, DurationOrZero, Length, Positive, Section, Share
@@ -53,6 +55,22 @@ class SleepSettings(Section):
     patience: Duration | None = None
 
 
+class SensorSettings(Section):
+    outliers: bool = True
+    faults: bool = True
+    calibrate: bool = True
+    scale: dict[str, float] = Field(default_factory=dict)
+    refit_steps: Annotated[int, Field(ge=10)] = 2000
+
+    def scaled(self, readings: Readings) -> Readings:
+        if not self.scale:
+            return readings
+        factors = np.array([self.scale.get(node, 1.0) for node in readings.node])
+        return readings._replace(
+            value=readings.value * factors, variance=readings.variance * factors**2
+        )
+
+
 class MapSettings(Section):
     name: str = ""
     units: str = ""
@@ -65,6 +83,7 @@ class EngineSettings(Section):
     travel: TravelSettings = TravelSettings()
     coverage: CoverageSettings = CoverageSettings()
     fleet: FleetSettings = FleetSettings()
+    sensors: SensorSettings = SensorSettings()
     watch: tuple[WatchPoint, ...] = ()
     sleep: SleepSettings = SleepSettings()
 

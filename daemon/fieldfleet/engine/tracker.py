@@ -10,7 +10,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fieldfleet.engine.estimator import Estimator
-from fieldfleet.engine.events import WindChange
+from fieldfleet.engine.events import Change
 from fieldfleet.model.readings import Readings, step_of, steps_of
 
 
@@ -23,7 +23,7 @@ class Tracker:
     def restart(self, start: Estimator) -> None:
         self.current, self._anchors = start, [start]
         self._readings: dict[int, Readings] = {}
-        self._changes: dict[int, list[WindChange]] = {}
+        self._changes: dict[int, list[Change]] = {}
         self._next: Estimator | None = None
 
     @property
@@ -37,9 +37,7 @@ class Tracker:
             self._next = self.current.predict()
         return self._next
 
-    def advance(
-        self, step: int, readings: Readings, changes: Sequence[WindChange] = ()
-    ) -> Estimator:
+    def advance(self, step: int, readings: Readings, changes: Sequence[Change] = ()) -> Estimator:
         """Closes every step up to `step`. Readings for later steps wait for theirs."""
         touched, step = self._file(readings), max(step, self.current.step)
         for change in changes:

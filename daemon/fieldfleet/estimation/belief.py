@@ -58,8 +58,8 @@ class Belief(Protocol):
     def update(self, observations: Observations) -> Self:
         """The belief after readings taken in this step."""
 
-    def reset(self) -> Self:
-        """The prior, at this step."""
+    def reset(self, model: FieldModel | None = None) -> Self:
+        """The prior at this step, of this model or of another on the same grid."""
 
     def mean(self) -> Floats: ...
 

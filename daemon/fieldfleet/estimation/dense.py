@@ -69,9 +69,11 @@ class DenseBelief:
                 moving, covariance = transition.move(moving), transition.propagate(covariance)
         return self._before_readings(self.transitions, self.step + steps, moving, covariance)
 
-    def reset(self) -> Self:
-        start = np.zeros_like(self.moving)
-        return self._before_readings(self.transitions, self.step, start, self.transitions.prior)
+    def reset(self, model: FieldModel | None = None) -> Self:
+        transitions = self.transitions if model is None else Transitions(model)
+        return self._before_readings(
+            transitions, self.step, np.zeros_like(self.moving), transitions.prior
+        )
 
     def _at_prior_after(self, steps: int) -> bool:
         model = self.model

@@ -17,7 +17,7 @@ import numpy as np
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.estimation.belief import Belief
 from fieldfleet.model.covariance import KernelCovariance
-from fieldfleet.model.dynamics import Drift, Wind
+from fieldfleet.model.dynamics import Drift, Modes, Wind
 from fieldfleet.model.grid import OUTSIDE
 
 _PROPAGATOR_PERSISTENCE = 0.9  # its true decay depends on the scale, and may be growth
@@ -29,10 +29,14 @@ class Outlook:
     def __init__(self, belief: Belief, wind: Wind | None) -> None:
         self.belief, self.grid = belief, belief.model.grid
         model, dynamics, seconds = belief.model, belief.model.dynamics, belief.model.step_seconds
-        self._renewal = model.prior
+        self._renewal, self._renewal_scale = model.prior, 1.0
         if isinstance(dynamics, Drift):
             shift = dynamics.conditions(belief.step + 1, wind)[0] * seconds
             self.persistence = dynamics.persistence(seconds) * self._left_by_blur(dynamics, wind)
+        elif isinstance(dynamics, Modes):
+            shift, self.persistence = np.zeros((1, 2)), dynamics.persistence
+            self._renewal = model.process_noise or model.prior
+            self._renewal_scale = 1 / (1 - self.persistence**2)
         else:
             shift = dynamics.conditions(seconds, belief.step + 1, wind)[0]
             self.persistence = _PROPAGATOR_PERSISTENCE
@@ -70,7 +74,9 @@ class Outlook:
         rows, cols = self.grid.site_at_index(*first.T), self.grid.site_at_index(*second.T)
         table = self._by_offset
         if table is None:
-            renewed = self._renewal.block(np.maximum(rows, 0), np.maximum(cols, 0))
+            renewed = self._renewal_scale * self._renewal.block(
+                np.maximum(rows, 0), np.maximum(cols, 0)
+            )
         else:
             down = np.minimum(np.abs(first[:, :1] - second[:, 0]), len(table) - 1)
             across = np.minimum(np.abs(first[:, 1:] - second[:, 1]), table.shape[1] - 1)

@@ -10,7 +10,7 @@ from fieldfleet.estimation.border import open_border, split_at_border
 from fieldfleet.estimation.linalg import mirror, nearest_covariance, slices, whole
 from fieldfleet.estimation.operators import Explicit, Operator, Scaling, Separable
 from fieldfleet.model.covariance import KernelCovariance
-from fieldfleet.model.dynamics import Drift, Propagator, Wind
+from fieldfleet.model.dynamics import Drift, Modes, Propagator, Wind
 from fieldfleet.model.field import FieldModel
 
 
@@ -66,8 +66,14 @@ class Transitions:
     def _given_noise(self) -> Floats | None:
         return None if self.model.process_noise is None else whole(self.model.process_noise)
 
+    @cached_property
+    def _noise_or_zero(self) -> Floats:
+        return np.zeros_like(self.prior) if self._given_noise is None else self._given_noise
+
     def into(self, step: int, wind: Wind | None) -> Transition:
         model, dynamics = self.model, self.model.dynamics
+        if isinstance(dynamics, Modes):
+            return Transition(dynamics, self._noise_or_zero)
         if isinstance(dynamics, Drift):
             conditions = dynamics.conditions(step, wind)
         else:
@@ -102,9 +108,7 @@ class Transitions:
 
     def _propagator(self, propagator: Propagator, shift: Floats, dilation: Floats) -> Transition:
         grid = self.model.grid
-        noise = self._given_noise
-        if noise is None:
-            noise = np.zeros_like(self.prior)
+        noise = self._noise_or_zero
         if factors := propagator.factors(grid, shift, dilation):
             return Transition(Separable(grid, *factors), noise)
         matrix = np.empty_like(noise)

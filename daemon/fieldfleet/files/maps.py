@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fieldfleet.engine.estimator import Estimate
+from fieldfleet.engine.estimate import Estimate
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.linalg import slices
 from fieldfleet.files.atomic import output, require_writable

@@ -113,7 +113,7 @@ def _choose(dataset: Any, variable: str | None) -> Any:
     fields = gridded or fields
     deepest = max((data.ndim for data in fields.values()), default=0)
     names = [name for name, data in fields.items() if data.ndim == deepest]
-    if sorted(names) == ["mean", "std"]:
+    if {"mean", "std"} <= set(names):
         return fields["mean"]
     if len(names) != 1:
         found = f"several fields ({', '.join(names)}); choose one with --variable"

@@ -7,17 +7,24 @@ from typing import Any
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.engine.estimator import Estimate
+from fieldfleet.engine.estimate import Estimate
 from fieldfleet.files.atomic import output
 from fieldfleet.files.netcdf_in import GridFile
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import Projection
 
-_LONG_NAMES = {"mean": "estimate", "std": "standard deviation of the estimate's error"}
+_LONG_NAMES = {
+    "mean": "estimate",
+    "std": "standard deviation of the estimate's error",
+    "low90": "lower end of the 90% interval",
+    "high90": "upper end of the 90% interval",
+}
 
 
-def _images(estimates: Sequence[Estimate], name: str) -> Floats:
-    return estimates[0].grid.image(np.array([getattr(each, name) for each in estimates]))
+def _images(estimate: Estimate) -> dict[str, Floats]:
+    """The interval's ends only where they are not the mean ± 1.645 std."""
+    layers = [estimate.mean, estimate.std, *(estimate.interval() if estimate.transform else ())]
+    return dict(zip(_LONG_NAMES, map(estimate.grid.image, layers), strict=False))
 
 
 def _attributes(name: str, units: str) -> dict[str, Any]:
@@ -32,8 +39,9 @@ def write_like(path: Path, source: GridFile, estimates: Sequence[Estimate]) -> N
     mappings = [name for name, each in dataset.coords.items() if "grid_mapping_name" in each.attrs]
     for each in dataset.variables.values():
         each.encoding = {"_FillValue": None}
-    for name in _LONG_NAMES:
-        image = source.in_file_order(_images(estimates, name))
+    images = [_images(each) for each in estimates]
+    for name in images[0]:
+        image = source.in_file_order(np.array([each[name] for each in images]))
         dataset[name] = (dims, image, _attributes(name, source.units))
         dataset[name].encoding = {"grid_mapping": mappings[0]} if mappings else {}
     located = {k: v for k, v in source.attributes.items() if k in ("proj4", "crs", "crs_wkt")}
@@ -68,16 +76,17 @@ def write_netcdf(
         if projection.on_earth:
             dataset.createVariable("crs", "i4").setncatts(projection.crs.to_cf())
             located = {"grid_mapping": "crs"}
-        fields = {
-            name: add(
-                name, ("time", "y", "x"), _attributes(name, units) | located, fill_value=np.nan
-            )
-            for name in _LONG_NAMES
-        }
         for index, estimate in enumerate(estimates):
             time[index] = estimate.step * step_seconds
-            for name, variable in fields.items():
-                variable[index] = grid.image(getattr(estimate, name))
+            for name, image in _images(estimate).items():
+                if name not in dataset.variables:
+                    add(
+                        name,
+                        ("time", "y", "x"),
+                        _attributes(name, units) | located,
+                        fill_value=np.nan,
+                    )
+                dataset[name][index] = image
 
 
 def _axis(projection: Projection, name: str, on_globe: str, degrees: str) -> dict[str, str]:

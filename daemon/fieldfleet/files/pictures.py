@@ -9,9 +9,11 @@ import numpy as np
 
 from fieldfleet.arrays import Floats
 from fieldfleet.coverage.analysis import Coverage
-from fieldfleet.engine.estimator import Estimate
+from fieldfleet.engine.estimate import Estimate
 from fieldfleet.errors import InputError
 from fieldfleet.files.atomic import output
+from fieldfleet.learning.fitting import Fit
+from fieldfleet.learning.report import variogram
 from fieldfleet.model.grid import Grid
 
 _MOST_DOTS = 30_000
@@ -86,3 +88,34 @@ def draw_map(path: Path, estimate: Estimate, time: str, units: str) -> None:
             )
             panel.set_title(title)
             panel.locator_params(nbins=5)
+
+
+def draw_fit(path: Path, fit: Fit) -> None:
+    from scipy.special import ndtri
+
+    with picture(path, (11, 4.5)) as figure:
+        figure.suptitle(fit.chosen)
+        left, right = figure.subplots(1, 2)
+        if fit.samples is not None:
+            distance, measured, modelled = variogram(fit.samples, fit.model)
+            left.plot(distance / 1000, measured, "o", label="data")
+            left.plot(distance / 1000, modelled, label="model")
+            left.legend()
+        scale = f" of the {fit.model.transform.name}" if fit.model.transform else ""
+        left.set(
+            title="Variogram", xlabel="distance (km)", ylabel=f"semivariance{scale}", ylim=(0, None)
+        )
+        claimed = np.linspace(0, 0.995, 60)
+        right.plot([0, 1], [0, 1], "k:")
+        if fit.chosen in fit.verdicts and len(
+            scores := np.sort(np.abs(fit.verdicts[fit.chosen].scores))
+        ):
+            for label, factor in (("as fitted", 1.0), ("calibrated", fit.model.calibration)):
+                held = np.searchsorted(scores, factor * ndtri(0.5 + claimed / 2)) / len(scores)
+                right.plot(claimed, held, label=label)
+            right.legend()
+        right.set(
+            title="Intervals, on held-back data",
+            xlabel="claimed share",
+            ylabel="share that they hold",
+        )

@@ -1,6 +1,7 @@
 """Covariances between the sites of a grid, handed out a block at a time."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
@@ -15,6 +16,9 @@ class Covariance(Protocol):
     def block(self, rows: Ints, cols: Ints) -> Floats:
         """A new (rows, cols) array."""
 
+    def pairs(self, first: Ints, second: Ints) -> Floats:
+        """Of each site in `first` with the one at the same place in `second`."""
+
     def diagonal(self) -> Floats:
         """(sites,) variances."""
 
@@ -27,6 +31,12 @@ class KernelCovariance:
     def block(self, rows: Ints, cols: Ints) -> Floats:
         points = self.grid.site_points
         return self.kernel.between(points[rows], points[cols])
+
+    def pairs(self, first: Ints, second: Ints) -> Floats:
+        points = self.grid.site_points
+        return self.kernel.variance * self.kernel.correlation(
+            np.linalg.norm(points[first] - points[second], axis=1)
+        )
 
     def diagonal(self) -> Floats:
         return np.full(self.grid.sites, float(self.kernel.variance))
@@ -68,5 +78,50 @@ class MatrixCovariance:
     def block(self, rows: Ints, cols: Ints) -> Floats:
         return np.asarray(self.matrix[np.ix_(rows, cols)])
 
+    def pairs(self, first: Ints, second: Ints) -> Floats:
+        return np.asarray(self.matrix[first, second])
+
     def diagonal(self) -> Floats:
         return np.array(self.matrix.diagonal())
+
+
+@dataclass(frozen=True, eq=False)
+class SampleCovariance:
+    """(1 − s)·(XᵀX ∘ taper) + s·σσᵀ ∘ toward, for samples X with standard deviations σ.
+
+    The taper removes chance correlations between far places. The shrinkage s adds the patterns
+    that the samples happened not to show.
+    """
+
+    samples: Floats  # (count, sites)
+    grid: Grid
+    taper: Kernel
+    toward: Kernel
+    shrinkage: float
+
+    @cached_property
+    def _whole(self) -> MatrixCovariance:
+        points, std = self.grid.site_points, np.sqrt(self.diagonal())
+        matrix = self.samples.T @ self.samples
+        for start in range(0, len(matrix), 256):
+            part = np.s_[start : start + 256]
+            matrix[part] *= (1 - self.shrinkage) * self.taper.between(points[part], points)
+            matrix[part] += (
+                self.shrinkage
+                * np.outer(std[part], std)
+                * self.toward.between(points[part], points)
+            )
+        return MatrixCovariance(matrix)
+
+    def block(self, rows: Ints, cols: Ints) -> Floats:
+        return self._whole.block(rows, cols)
+
+    def pairs(self, first: Ints, second: Ints) -> Floats:
+        return self._whole.pairs(first, second)
+
+    @cached_property
+    def _variance(self) -> Floats:
+        return np.asarray((self.samples**2).sum(axis=0))
+
+    def diagonal(self) -> Floats:
+        return self._variance

@@ -176,4 +176,31 @@ def _bell(power: Floats) -> Floats:
     return np.where(value < NEGLIGIBLE, 0.0, value)
 
 
-Dynamics: TypeAlias = Drift | Propagator
+@dataclass(frozen=True, eq=False)
+class Modes:
+    """H = persistence·I + response·patterns, learned from snapshots. It takes no wind."""
+
+    persistence: float
+    response: Floats  # (sites, modes)
+    patterns: Floats  # (modes, sites)
+
+    steady = True
+
+    def left(self, columns: Floats) -> Floats:
+        return self.persistence * columns + self.response @ (self.patterns @ columns)
+
+    def right(self, rows: Floats) -> Floats:
+        return self.persistence * rows + rows @ self.patterns.T @ self.response.T
+
+    @property
+    def radius(self) -> float:
+        """The slowest rate at which anything fades."""
+        among = self.patterns @ self.response + self.persistence * np.eye(len(self.patterns))
+        return float(np.abs(np.linalg.eigvals(among)).max(initial=self.persistence))
+
+    def stable(self) -> "Modes":
+        damping = min(1.0, 0.999 / max(self.radius, 1e-9))
+        return Modes(self.persistence * damping, self.response * damping, self.patterns)
+
+
+Dynamics: TypeAlias = Drift | Propagator | Modes

@@ -183,6 +183,15 @@ class Grid:
         """The inverse of `image`."""
         return image.reshape(*image.shape[:-2], self.size)[..., self.pixel_of_site]
 
+    def coarsened(self, factor: int) -> "Grid":
+        """Pixels `factor` times as wide, over at least the same area."""
+        rows, cols = -(-self.rows // factor), -(-self.cols // factor)
+        mask = np.zeros((rows, cols), bool)
+        mask[self.site_rows_cols[0] // factor, self.site_rows_cols[1] // factor] = True
+        return replace(
+            self, dx=self.dx * factor, dy=self.dy * factor, rows=rows, cols=cols, mask=None
+        ).masked(mask)
+
     def blocks(self, count: int, sites: Ints | None = None) -> Ints:
         """A label for each site that groups them into at most `count` near-square blocks."""
         chosen = np.arange(self.sites) if sites is None else sites

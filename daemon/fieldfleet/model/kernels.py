@@ -14,6 +14,7 @@ Family = Literal["exponential", "squared_exponential", "matern", "white"]
 
 # Products of smaller numbers become denormal, which slows matrix products many times over.
 NEGLIGIBLE = 1e-18
+_NEAREST, _LOG_STEP = 1e-9, 0.005  # of the Matérn table
 
 
 @dataclass(frozen=True)
@@ -35,7 +36,7 @@ class Kernel:
         if self.family == "white":
             return (scaled < 1e-9).astype(float)
         if self.family == "matern":
-            value = _matern(scaled * _matern_scale(self.smoothness), self.smoothness)
+            value = _matern(scaled * matern_scale(self.smoothness), self.smoothness)
         else:
             power = scaled if self.family == "exponential" else scaled**2
             value = np.exp(-np.minimum(power, 100))
@@ -59,19 +60,35 @@ def _matern(scaled: Floats, smoothness: float) -> Floats:
         return (1 + scaled) * np.exp(-scaled)
     if smoothness == 2.5:
         return (1 + scaled + scaled**2 / 3) * np.exp(-scaled)
+    place = (np.log(np.maximum(scaled, _NEAREST)) - math.log(_NEAREST)) / _LOG_STEP
+    piece = place.astype(np.intp)
+    along, value = (place - piece) * _LOG_STEP, np.zeros(scaled.shape)
+    for coefficients in _matern_spline(smoothness):
+        value = value * along + coefficients.take(piece)
+    return np.where(scaled > 0, np.minimum(value, 1), 1.0)
+
+
+@lru_cache(maxsize=16)
+def _matern_spline(smoothness: float) -> Floats:
+    """Cubic pieces in the log of distance, good to 1e-10; the Bessel function is very slow."""
+    from scipy.interpolate import CubicSpline
+
+    logs = np.arange(math.log(_NEAREST), math.log(210), _LOG_STEP)
+    return np.asarray(CubicSpline(logs, _bessel_form(np.exp(logs), smoothness)).c)
+
+
+def _bessel_form(scaled: Floats, smoothness: float) -> Floats:
     from scipy.special import kv
 
-    # The Bessel function is slow, and a grid repeats few distances.
-    distinct, where = np.unique(np.maximum(scaled, 1e-12), return_inverse=True)
-    value = 2 ** (1 - smoothness) / math.gamma(smoothness) * distinct**smoothness
-    return np.asarray(np.minimum(value * kv(smoothness, distinct), 1)[where]).reshape(scaled.shape)
+    factor = 2 ** (1 - smoothness) / math.gamma(smoothness)
+    return np.asarray(factor * scaled**smoothness * kv(smoothness, scaled))
 
 
 @lru_cache(maxsize=64)
-def _matern_scale(smoothness: float) -> float:
+def matern_scale(smoothness: float) -> float:
     from scipy.optimize import brentq
 
     def excess(scale: float) -> float:
-        return float(_matern(np.array([scale]), smoothness)[0]) - 1 / math.e
+        return float(_bessel_form(np.array(scale), smoothness)) - 1 / math.e
 
     return float(brentq(excess, 1e-6, 50, xtol=1e-14))

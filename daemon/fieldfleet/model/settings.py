@@ -1,6 +1,7 @@
 """The [area] and [field] sections of the config."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeAlias
 
@@ -141,9 +142,11 @@ class PropagatorSettings(Section):
 
 
 class FieldSettings(CovarianceSettings):
+    model: ConfigPath | None = None
     mean: Numbers = Field(default=0.0, validate_default=True)
     memory: DurationOrForever | None = None
     noise_std: NonNegative | None = None
+    local_std: NonNegative = 0.0
     wind: Numbers = Field(default=(0, 0), validate_default=True)
     diffusion: Numbers = Field(default=0.0, validate_default=True)
     non_negative: bool = False
@@ -153,11 +156,19 @@ class FieldSettings(CovarianceSettings):
     propagator: PropagatorSettings | None = None
 
     def missing(self) -> list[str]:
+        if self.model is not None:
+            return []
         needed = ["noise_std", "memory" if self.propagator is None else "process_noise"]
         return super().missing() + [key for key in needed if getattr(self, key) is None]
 
     @model_validator(mode="after")
     def _one_kind_of_motion(self) -> Self:
+        if self.model is not None and (
+            extra := self.model_fields_set - {"model", "noise_std", "non_negative"}
+        ):
+            raise ValueError(
+                f"model replaces {' and '.join(sorted(extra))}; remove one or the other"
+            )
         clashing = self.model_fields_set & {"memory", "wind", "diffusion"}
         if self.propagator is not None and clashing:
             raise ValueError(f"propagator replaces {' and '.join(sorted(clashing))}; remove one")
@@ -181,7 +192,15 @@ class FieldSettings(CovarianceSettings):
             stationary=optional(self.stationary),
             initial=initial,
             non_negative=self.non_negative,
+            local_variance=self.local_std**2,
         )
+
+    def adjusted(self, fitted: FieldModel) -> FieldModel:
+        """A model from a file, with the keys that may stand beside it."""
+        if self.noise_std is not None:
+            fitted = fitted.with_noise(self.noise_std)
+        given = "non_negative" in self.model_fields_set
+        return replace(fitted, non_negative=self.non_negative) if given else fitted
 
     def _dynamics(self, grid: Grid, step_seconds: float, read: ArrayReader) -> Dynamics:
         if self.propagator is not None:

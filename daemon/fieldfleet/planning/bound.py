@@ -21,14 +21,18 @@ def lower_bound(problem: Problem, count: int, search: Search) -> float:
         return objective.total * (1 - _ROUNDING)
     if search.out_of_time():
         return 0.0
-    noise, bound, smallest = float(problem.noise[0]), objective.total, np.inf
+    noise, smallest, bound, even = float(problem.noise[0]), np.inf, objective.total, objective.total
     for among, influence, _ in objective.terms:
         values, vectors = np.linalg.eigh(among)
-        whiten = vectors / np.sqrt(np.maximum(values, 0) + noise)
-        bound -= float(np.linalg.eigvalsh(whiten.T @ influence @ whiten)[-count:].sum())
-        smallest = min(smallest, max(0.999 * float(values[0]), 0.0))
+        values, rotated = np.maximum(values, 0), vectors.T @ influence @ vectors
+        scale = 1 / np.sqrt(values + noise)
+        bound -= float(np.linalg.eigvalsh(rotated * scale * scale[:, None])[-count:].sum())
+        smallest = min(smallest, 0.999 * float(values[0]))
+        diluted = (noise + smallest) * objective.size / count
+        even -= float((rotated.diagonal() / (values - smallest + diluted)).sum())
     iterations = int(min(_RELAXATION_WORK / objective.size**3, 60) * search.effort)
-    if iterations and not search.out_of_time():
+    # The second proof cannot beat the relaxed error at even weights.
+    if iterations and even > bound and not search.out_of_time():
         patience = Patience(iterations, 1e-3 / search.effort, search.out_of_time)
         tightened = objective.shifted(-smallest)
         relaxed = minimise_error(tightened, noise + smallest, (count, count), 0.0, patience)

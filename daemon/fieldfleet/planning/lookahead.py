@@ -90,7 +90,7 @@ class Lookahead:
             score, gone = total[way, end], gone[way] + length[way, end]
         if not len(beacons):
             return pixels[ways[score.argmax()]], OUTSIDE
-        distance = np.array([self.roads.between(int(b), pixels[ways[:, -1]]) for b in beacons]).T
+        distance = self.roads.table(beacons, pixels[ways[:, -1]]).T
         pull = worth / (1 + distance / (robot.hop * len(layers))) - robot.price * np.minimum(
             distance, 1e30
         )

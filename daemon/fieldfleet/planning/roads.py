@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import ndimage, sparse
 from scipy.sparse.csgraph import dijkstra
+from scipy.spatial.distance import cdist
 
 from fieldfleet.arrays import Bools, Floats, Ints
 from fieldfleet.model.grid import OUTSIDE, Grid
@@ -114,6 +115,12 @@ class Roads:
             if self.open
             else self._search(pixel)[0][others]
         )
+
+    def table(self, pixels: Ints, others: Ints) -> Floats:
+        """(pixels, others) of `between`."""
+        if self.open:
+            return np.asarray(cdist(self.pixel_points[pixels], self.pixel_points[others]))
+        return np.array([self.between(pixel, others) for pixel in pixels.tolist()])
 
     def within(self, place: Floats, limit: float) -> tuple[Ints, Floats]:
         """The pixels that can be reached from an open place, and how far each is."""

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -26,6 +27,14 @@ Ways = dict[str, Floats]  # waypoints by robot; one that has none holds
 _BASELINES = ("random", "lattice", "parked", "variance")
 
 
+class Forecast(NamedTuple):
+    """The step that is being planned."""
+
+    belief: Belief
+    wind: Wind | None
+    weights: Floats  # (sites,) turns the belief's variance into what an error there costs
+
+
 class Tasking:
     def __init__(
         self, settings: PlanningSettings, travel: TravelSettings, terrain: Terrain
@@ -37,8 +46,7 @@ class Tasking:
 
     def plan(
         self,
-        belief: Belief,
-        wind: Wind | None,
+        forecast: Forecast,
         roads: Roads,
         fleets: tuple[list[Vehicle], list[Vehicle]],
         expected: tuple[Ints, Floats],
@@ -49,9 +57,10 @@ class Tasking:
 
         `expected` are the sites and noise of readings that will come anyway.
         """
-        trusted, doubted = fleets
+        (belief, wind, weights), (trusted, doubted) = forecast, fleets
+        terrain = replace(self._terrain, importance=self._terrain.importance * weights)
         search = search_for(self._settings, belief.step, should_stop)
-        placer = Placer(belief, self._terrain, self._settings, search).counting(*expected)
+        placer = Placer(belief, terrain, self._settings, search).counting(*expected)
         ways = self._run_errands(trusted, roads, errands)
         placer = placer.counting(*_readings(trusted, ways, roads))
         free = [each for each in trusted if each.name not in ways]
@@ -112,7 +121,7 @@ class Tasking:
                 placer = placer.counting(*_readings(group, ways, roads))
         routes.keep_only({each.name for each in bound})
         if bound:
-            outlook, importance = Outlook(placer.informed, wind), self._terrain.importance
+            outlook, importance = Outlook(placer.informed, wind), placer.terrain.importance
             with single_thread():
                 found = routes.plan(bound, outlook, roads, importance, allowed, placer.search)
             ways |= {each.name: way for each, way in zip(bound, found, strict=True)}

@@ -3,7 +3,8 @@
 from collections.abc import Callable
 
 from fieldfleet.engine.engine import Outcome
-from fieldfleet.engine.estimator import Estimate, Estimator
+from fieldfleet.engine.estimate import Estimate
+from fieldfleet.engine.estimator import Estimator
 from fieldfleet.service.config import Config
 from fieldfleet.service.metrics import Metrics
 from fieldfleet.wire.encode import Document

@@ -15,11 +15,13 @@ from fieldfleet.engine.engine import Engine
 from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.errors import InputError
 from fieldfleet.files.columns import TableSettings
+from fieldfleet.files.models import model_on, read_model
 from fieldfleet.files.netcdf_in import read_grid_file
 from fieldfleet.files.npy import read_array
 from fieldfleet.files.polygons import read_polygon
 from fieldfleet.files.terrain import build_terrain, read_snapshots
 from fieldfleet.files.text import read_text
+from fieldfleet.learning.guess import blank_model
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import Projection
@@ -49,9 +51,11 @@ class Config(EngineSettings):
     )  # checked by the simulator, which the daemon does not import
 
     _path: Path = PrivateAttr(Path("config"))
+    _fitted: FieldModel | None = PrivateAttr(None)
 
     @classmethod
-    def load(cls, path: Path) -> "Config":
+    def load(cls, path: Path, model: bool = True) -> "Config":
+        """With `model` false, [field] is left out, as its file may not have been fitted yet."""
         text = read_text(path, _MAX_BYTES)
         try:
             document = tomllib.loads(text)
@@ -59,12 +63,18 @@ class Config(EngineSettings):
             raise InputError(f"{path}: {error}; {_syntax_cure(text, str(error))}") from None
         except RecursionError:
             raise InputError(f"{path}: is nested too deeply to be a config") from None
-        return cls.from_document(document, path)
+        return cls.from_document(document if model else {**document, "field": None}, path)
 
     @classmethod
     def from_document(cls, document: dict[str, Any], path: Path) -> "Config":
         config = checked(cls, {"storage": {}, **document}, path)
         config._path = path
+        if config.field is not None and config.field.model is not None:
+            with config.blamed("field"):
+                config._fitted = read_model(config.field.model)
+            if "step" not in config.clock.model_fields_set:
+                clock = config.clock.model_copy(update={"step": config._fitted.step_seconds})
+                return config.model_copy(update={"clock": clock})
         return config
 
     @property
@@ -82,6 +92,8 @@ class Config(EngineSettings):
     def build_grid(self) -> Grid:
         with self.blamed("area"):
             area = self.area
+            if area is None and self._fitted is not None:
+                return self._fitted.grid
             if area is None:
                 raise InputError("is missing; add bounds and pixel")
             if area.grid is not None:
@@ -95,9 +107,12 @@ class Config(EngineSettings):
         """On the config's own grid and step, unless others are given."""
         grid = grid or self.build_grid()
         with self.blamed("field"):
+            step = step or self.clock.step
             if self.field is None:
-                raise InputError("is missing; add mean, std, range, memory and noise_std")
-            return self.field.build(grid, step or self.clock.step, read_array)
+                return blank_model(grid, step)
+            if self._fitted is not None:
+                return self.field.adjusted(model_on(self._fitted, grid, step))
+            return self.field.build(grid, step, read_array)
 
     def build_terrain(self, grid: Grid) -> Terrain:
         with self.blamed("planning"):

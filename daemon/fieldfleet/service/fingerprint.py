@@ -21,7 +21,8 @@ def _parts(thing: object) -> Iterator[bytes]:
     elif is_dataclass(thing):
         # Fields at their defaults are left out, so that adding one leaves old checkpoints valid.
         for field in fields(thing):
-            if (value := getattr(thing, field.name)) is not field.default:
+            value = getattr(thing, field.name)
+            if isinstance(value, np.ndarray) or value != field.default:
                 yield from _parts((field.name, value))
     elif isinstance(thing, BaseModel | dict):
         yield from _parts(list(dict(thing).items()))

@@ -83,12 +83,19 @@ def readable(directory: Path) -> Iterator[None]:
         ) from None
 
 
+def last_crs(directory: Path) -> Projection:
+    with closing(connect(directory, read_only=True)) as database:
+        return Projection(
+            database.execute("SELECT name FROM systems ORDER BY crs DESC").fetchone()[0]
+        )
+
+
 def _values(rows: slice, width: int) -> str:
     return f"(VALUES {', '.join(['(' + ', '.join('?' * width) + ')'] * (rows.stop - rows.start))})"
 
 
 class Journal:
-    """Not for two threads at once, except that `between` and `history` read on their own."""
+    """Not for two threads at once, but `between`, `history` and `latest` read on their own."""
 
     def __init__(self, directory: Path, projection: Projection, read_only: bool = False) -> None:
         self.directory, self._projection = directory, projection
@@ -235,6 +242,11 @@ class Journal:
         query = f"{_USABLE} AND +time >= ? AND +time < ? ORDER BY time"
         with closing(connect(self.directory, read_only=True)) as database:
             yield from self._chunks(database.execute(query, (start, end)))
+
+    def latest(self, count: int) -> Readings:
+        with closing(connect(self.directory, read_only=True)) as database:
+            rows = database.execute(f"{_USABLE} ORDER BY seq DESC LIMIT ?", (count,))
+            return Readings.joined(list(self._chunks(rows)))
 
     def _chunks(self, cursor: sqlite3.Cursor) -> Iterator[Readings]:
         while rows := cursor.fetchmany(CHUNK):

@@ -7,7 +7,7 @@ from tempfile import TemporaryDirectory
 
 from aiohttp import web
 
-from fieldfleet.engine.estimator import Estimate
+from fieldfleet.engine.estimate import Estimate
 from fieldfleet.files.maps import FORMATS, Maps, writer_for
 from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.service.board import Board

@@ -13,7 +13,7 @@ from fieldfleet.wire.decode import Reason
 from fieldfleet.wire.encode import watch_documents
 
 PHASES = ("read", "update", "predict", "coverage", "plan", "publish", "checkpoint")
-_STATES = (*get_args(State), "offline", "asleep")
+_STATES = (*get_args(State), "offline", "asleep", "faulty")
 _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 _LAG_SECONDS = (0.01, 0.1, 1, 10, 60, 600, 3600)
 
@@ -30,6 +30,7 @@ class Metrics:
         self.checkpoint_failures = self._counter("checkpoint_failures", "Checkpoints not written.")
         self.config_ok = self.gauge("config_last_reload_successful", "0 after a bad reload.")
         self.config_ok.set(1)
+        self.doubted = self._counter("readings_doubted", "Wild readings that nobody confirmed.")
         self.readings = self._counter("readings", "Valid readings, by outcome.", "outcome")
         self.refused = self._counter("refused", "Messages and readings dropped.", "reason")
         self.step_time = self._histogram("step_duration_seconds", "Time to compute a step.")
@@ -77,6 +78,9 @@ class Metrics:
         for kind in get_args(Kind):
             for state in _STATES:
                 self._nodes.labels(kind, state).set(states[kind, state])
+        self.doubted.inc(outcome.doubted)
+        self._set("innovation_ratio", "Real over claimed size of innovations.", outcome.consistency)
+        self._set("error_bar_factor", "The correction on standard deviations.", outcome.widening)
         self._record_plan(outcome)
         self._record_coverage(outcome)
 

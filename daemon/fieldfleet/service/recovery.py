@@ -1,5 +1,6 @@
 """From a state directory to an engine that is where an unbroken run would be."""
 
+import io
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
@@ -7,11 +8,11 @@ from pathlib import Path
 
 from fieldfleet.engine.engine import Engine
 from fieldfleet.engine.estimator import Estimator
-from fieldfleet.engine.events import Instruction
+from fieldfleet.engine.events import Instruction, ModelChange
 from fieldfleet.errors import InputError
 from fieldfleet.files.bundle import Damaged
+from fieldfleet.files.models import model_on, read_model
 from fieldfleet.files.text import naming
-from fieldfleet.model.dynamics import Drift
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.readings import Readings, step_of
 from fieldfleet.service.checkpoint import Checkpoint, read_checkpoint, set_aside
@@ -48,7 +49,15 @@ def sole_use(directory: Path) -> Iterator[None]:
 
 
 def identity_of(config: Config, model: FieldModel) -> str:
-    return fingerprint(model, config.clock.late_steps)
+    sensors = config.sensors
+    return fingerprint(
+        model,
+        config.clock.late_steps,
+        sensors.outliers,
+        sensors.faults,
+        sensors.calibrate,
+        sensors.scale,
+    )
 
 
 def recover(
@@ -101,8 +110,8 @@ def rebuild(
     first = min(step_of(journal.mark("origin") or 0, seconds), closed + 1)
     if checkpoint is not None and checkpoint.step > closed:
         checkpoint = None
-    if checkpoint is None and isinstance(model.dynamics, Drift) and model.rests_at_prior:
-        remembered = min(_MEMORIES * model.dynamics.memory / seconds, 2.0**62)
+    if checkpoint is None and model.initial is None:
+        remembered = min(_MEMORIES * model.memory / seconds, 2.0**62)
         first = max(first, closed - max(math.ceil(remembered), _FEWEST_STEPS))
     engine, events = config.build_engine(model, first), list(_instructions(config, model, journal))
     try:
@@ -147,6 +156,12 @@ def set_back(config: Config, closed: int, now: float) -> bool:
 
 def _instructions(config: Config, model: FieldModel, journal: Journal) -> Iterator[Instruction]:
     for time, kind, body in journal.events():
+        if kind == "model":
+            if model.provisional:
+                yield ModelChange(
+                    time, model_on(read_model(io.BytesIO(body)), model.grid, model.step_seconds)
+                )
+            continue
         try:
             document = parse_json(body, config.limits) if body else None
             topic = "control" if kind.startswith("control/") else kind

@@ -14,6 +14,7 @@ from fieldfleet.service.checkpoint import write_checkpoint
 from fieldfleet.service.clocks import Clock
 from fieldfleet.service.config import Config
 from fieldfleet.service.fingerprint import fingerprint
+from fieldfleet.service.learner import Learner
 from fieldfleet.service.ledger import Ledger
 from fieldfleet.service.logs import Throttle, log
 from fieldfleet.service.publisher import Publisher
@@ -51,6 +52,11 @@ class Stepper:
         self._saver = ThreadPoolExecutor(1, "checkpoint")
         self._saving: Future[None] | None = None
         self._saved_at = time.monotonic()
+        fitted = not engine.tracker.current.model.provisional
+        self._learner = (
+            Learner(ledger, engine.model.grid, clock, fitted) if engine.model.provisional else None
+        )
+        self._faults: dict[str, str] = {}
         self.busy_since: float | None = None
 
     def _phase(self, name: str) -> AbstractContextManager[object]:
@@ -67,6 +73,8 @@ class Stepper:
         with self._phase("read"):
             readings, events = self._ledger.close(step)
         outcome = self._engine.step(step, readings, events, should_stop, self._phase)
+        if self._learner is not None:
+            self._learner.consider(outcome)
         with self._phase("publish"):
             self._show(outcome)
         took, self.busy_since = time.monotonic() - began, None
@@ -84,6 +92,13 @@ class Stepper:
     def _show(self, outcome: Outcome) -> None:
         board = self._board
         summary = summary_document(outcome, board.config.clock.step)
+        for node in sorted(summary["faults"].keys() ^ self._faults.keys()):
+            log.warning(
+                "a sensor is out of the map" if node in summary["faults"] else "a sensor is back",
+                node=node,
+                fault=summary["faults"].get(node),
+            )
+        self._faults = summary["faults"]
         self._ledger.present = {node.name for node in outcome.nodes}
         board.show(self._engine.tracker.current, outcome, summary)
         self._metrics.record(outcome)
@@ -101,6 +116,8 @@ class Stepper:
             log.error("cannot write a checkpoint; a restart will take longer", cause=str(error))
 
     def finish(self) -> None:
+        if self._learner is not None:
+            self._learner.stop()
         self._saver.shutdown()
         # After a step that failed, the engine's state is not to be trusted.
         if self.busy_since is None:

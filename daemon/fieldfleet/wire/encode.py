@@ -12,7 +12,7 @@ from fieldfleet.arrays import Floats
 from fieldfleet.coverage.analysis import Coverage
 from fieldfleet.coverage.monitor import LiveCoverage
 from fieldfleet.engine.engine import Outcome
-from fieldfleet.engine.estimator import Estimate
+from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.events import Target
 from fieldfleet.model.grid import Grid
 
@@ -133,6 +133,10 @@ def summary_document(outcome: Outcome, step_seconds: float) -> Document:
         "claimed_rmse": float(np.sqrt(estimate.mse / len(estimate.std))),
         "nodes": dict(Counter(node.kind for node in outcome.nodes if node.online)),
         "dense": outcome.coverage.coverage.dense,
+        "provisional": outcome.provisional,
+        "error_bar_factor": outcome.widening,
+        "faults": {node: fault for node, (fault, _) in outcome.concerns.items() if fault},
+        "offsets": {node: offset for node, (_, offset) in outcome.concerns.items() if offset},
         "targets": len(outcome.targets),
         "plan": asdict(outcome.certificate) if outcome.certificate else None,
     }
@@ -156,4 +160,9 @@ def map_document(estimate: Estimate) -> Document:
         **grid_document(estimate.grid),
         "mean": pixels(estimate.mean),
         "std": pixels(estimate.std),
+        **(
+            dict(zip(("low90", "high90"), map(pixels, estimate.interval()), strict=True))
+            if estimate.transform
+            else {}
+        ),
     }

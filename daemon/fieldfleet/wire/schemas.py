@@ -78,6 +78,10 @@ class StepMessage(TypedDict):
     claimed_rmse: float
     nodes: dict[str, int]
     dense: bool
+    provisional: bool
+    error_bar_factor: float
+    faults: dict[str, str]
+    offsets: dict[str, float]
     targets: int
     plan: Certificate | None
 

@@ -29,5 +29,7 @@ class Scenario:
             yield label, _merged(self.document, changes)
 
     def config(self, case: dict[str, Any]) -> Config:
-        tables = {name: each for name, each in case.items() if name in Config.model_fields}
+        tables = {
+            name: each for name, each in case.items() if name in ("area", "field", "planning")
+        }
         return Config.from_document(tables, Path(self.name))

@@ -1,0 +1,47 @@
+"""A model for when there is too little to fit one."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fieldfleet.arrays import Floats
+from fieldfleet.model.covariance import KernelCovariance
+from fieldfleet.model.dynamics import Drift
+from fieldfleet.model.field import FieldModel
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.kernels import Kernel
+
+_UNKNOWN_STD = 1e6  # before the first reading, nothing is known at all
+_MEMORY_STEPS = 30
+
+
+def level_and_spread(values: Floats) -> Floats:
+    """Robust to a wild value, and on the wide side while there are few."""
+    if not len(values):
+        return np.array([0, _UNKNOWN_STD])
+    low, level, high = np.quantile(values, [0.16, 0.5, 0.84], method="nearest")
+    spread = (high - low) / 2 * (1 + 3 / np.sqrt(len(values))) or float(values.std())
+    return np.array(
+        [
+            level,
+            max(spread, abs(level) / (2 * len(values) ** 2), 1e-12)
+            if spread
+            else abs(level) / 4 or 1,
+        ]
+    )
+
+
+def guessed_model(grid: Grid, step_seconds: float, level: float, spread: float) -> FieldModel:
+    return FieldModel(
+        grid,
+        step_seconds,
+        np.full(grid.sites, level),
+        KernelCovariance(Kernel(spread**2, max(max(grid.extent) / 5, *grid.spacing)), grid),
+        Drift(_MEMORY_STEPS * step_seconds),
+        noise_variance=(spread / 10) ** 2,
+    )
+
+
+def blank_model(grid: Grid, step_seconds: float) -> FieldModel:
+    """The start of a daemon that has no [field]."""
+    return replace(guessed_model(grid, step_seconds, 0.0, _UNKNOWN_STD), provisional=True)

@@ -1,0 +1,31 @@
+"""When a daemon that has no [field] fits its model again."""
+
+from dataclasses import dataclass
+
+from fieldfleet.learning.fitting import FEWEST_SAMPLES
+
+MOST_READINGS = 50_000  # the latest so many are what a refit learns from
+_FIRST_STEPS = 5
+_GROWTH = 2
+
+
+@dataclass
+class RefitSchedule:
+    """Each time the data has doubled, and at least every `every` steps that have readings."""
+
+    every: int
+    _steps: int = 0
+    _readings: int = 0
+    _fitted_at: int = 0
+
+    def note(self, readings: int, steps: int = 1) -> None:
+        self._steps, self._readings = (
+            self._steps + steps * bool(readings),
+            self._readings + readings,
+        )
+
+    def take_if_due(self) -> bool:
+        wanted = min(max(_FIRST_STEPS, _GROWTH * self._fitted_at), self._fitted_at + self.every)
+        due = self._steps >= wanted and self._readings >= 2 * FEWEST_SAMPLES
+        self._fitted_at = self._steps if due else self._fitted_at
+        return due

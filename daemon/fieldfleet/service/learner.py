@@ -1,0 +1,95 @@
+"""Fits a model in the background, for a daemon that was given none.
+
+The fit has a process of its own, so that it competes with a step for neither the GIL nor BLAS.
+Its result goes through the journal like any other instruction.
+"""
+
+import io
+import multiprocessing
+import os
+import sqlite3
+import threading
+from contextlib import suppress
+from multiprocessing.connection import Connection
+from typing import Any
+
+import numpy as np
+
+from fieldfleet.engine.engine import Outcome
+from fieldfleet.engine.events import ModelChange
+from fieldfleet.errors import InputError
+from fieldfleet.files.models import read_model, write_model
+from fieldfleet.learning.fitting import fit_readings
+from fieldfleet.learning.report import as_settings
+from fieldfleet.learning.schedule import MOST_READINGS, RefitSchedule
+from fieldfleet.model.grid import Grid
+from fieldfleet.service.clocks import Clock
+from fieldfleet.service.ledger import Batch, Ledger, inside
+from fieldfleet.service.logs import log
+
+
+def _fit(pipe: Connection) -> None:
+    with suppress(OSError):
+        os.nice(10)
+    with suppress(KeyboardInterrupt, EOFError, BrokenPipeError):
+        readings, grid, step = pipe.recv()
+        write_model(file := io.BytesIO(), fit_readings(readings, grid, step, simple="moving").model)
+        pipe.send_bytes(file.getvalue())
+
+
+class Learner:
+    def __init__(self, ledger: Ledger, grid: Grid, clock: Clock, fitted: bool) -> None:
+        self._ledger, self._grid, self._clock = ledger, grid, clock
+        config = ledger.config
+        self._schedule = RefitSchedule(config.sensors.refit_steps)
+        if fitted:
+            # After a restart, wait as long as after the last fit.
+            steps = ledger.closed - round((ledger.journal.mark("origin") or 0) / config.clock.step)
+            self._schedule.note(MOST_READINGS, max(steps, 1))
+            self._schedule.take_if_due()
+        self._thread: threading.Thread | None = None
+        self._process: Any = None
+        self._stopping = False
+
+    def consider(self, outcome: Outcome) -> None:
+        self._schedule.note(outcome.readings)
+        if (self._thread and self._thread.is_alive()) or not self._schedule.take_if_due():
+            return
+        faulty = [node for node, (fault, _) in outcome.concerns.items() if fault]
+        self._thread = threading.Thread(
+            target=self._refit, args=[faulty], name="learner", daemon=True
+        )
+        self._thread.start()
+        if self._ledger.config.clock.mode == "lockstep":
+            self._thread.join()  # so that a seed repeats a run
+
+    def _refit(self, faulty: list[str]) -> None:
+        config, context = self._ledger.config, multiprocessing.get_context("spawn")
+        ours, theirs = context.Pipe()
+        try:
+            readings = config.sensors.scaled(
+                inside(self._ledger.journal.latest(MOST_READINGS), self._grid)
+            )
+            readings = readings.where(~np.isin(readings.node, faulty))
+            self._process = context.Process(target=_fit, args=[theirs], daemon=True)
+            self._process.start()
+            theirs.close()
+            ours.send((readings.where(np.lexsort(readings[1:5])), self._grid, config.clock.step))
+            body = ours.recv_bytes()
+            model, now = read_model(io.BytesIO(body)), self._clock.now()
+            self._ledger.store(Batch(instructions=[(ModelChange(now, model), "model", body)]), now)
+            log.info("learned a model", readings=len(readings.time), **as_settings(model))
+        except (EOFError, OSError, sqlite3.Error, InputError) as error:
+            if not self._stopping:
+                log.warning("a refit failed; keeping the model", cause=repr(error))
+        finally:
+            ours.close()
+            if self._process is not None and self._process.pid:
+                self._process.join()
+
+    def stop(self) -> None:
+        self._stopping = True
+        while self._thread is not None and self._thread.is_alive():
+            if self._process is not None and self._process.pid:
+                self._process.kill()
+            self._thread.join(0.1)
