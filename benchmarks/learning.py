@@ -45,15 +45,15 @@ def closed_loop(trial, speed, seed):
 
 
 def pysensors_rmse(name):
-    """Its best method and rank, chosen on the test frames, which favours it."""
+    """Its best method, rank and noise setting, chosen on the test frames, which favours it."""
     file, train, steps, robots, noise = FIELDS[name]
     frames, rng = read_grid_file(data(file)).history.frames, np.random.default_rng(0)
     anomalies = frames - frames[:train].mean(axis=0)
     test, errors = anomalies[train : train + steps], []
-    ranks = [rank for rank in (5, 10, 15, 20, 30, 40, 60, 100) if rank < train]
+    ranks = [rank for rank in (5, 8, 9, 10, 12, 15, 20, 25, 30, 40, 60, 100) if rank < train]
     for _, placed in pysensors_choices(anomalies[:train], robots, noise, ranks):
         seen = rng.normal(test[:, placed.get_selected_sensors()], noise)
-        errors.append(rms(placed.predict(seen, noise=noise) - test))
+        errors += [rms(placed.predict(seen, noise=noise * k) - test) for k in (1, 3, 10)]
     return min(errors)
 
 

@@ -148,3 +148,15 @@ def daemon_process(path, ready=True, **options):
             yield web
         finally:
             web.process.kill()
+
+
+@contextmanager
+def demo_process():
+    web = Web(f"http://127.0.0.1:{free_port()}")
+    command = [sys.executable, "-m", "fieldfleet", "demo", "--steps", "5000", "--pace", "0.3"]
+    with subprocess.Popen([*command, "--listen", web.url[7:]], stdout=subprocess.DEVNULL) as demo:
+        try:
+            until(lambda: web.metric("steps_total") >= 3, 60)
+            yield web
+        finally:
+            demo.terminate()

@@ -2,6 +2,7 @@
 
 import io
 import json
+import shutil
 import sys
 from contextlib import redirect_stderr, redirect_stdout
 from pathlib import Path
@@ -9,6 +10,7 @@ from typing import NamedTuple
 from unittest.mock import patch
 
 import numpy as np
+import pytest
 
 from fieldfleet.cli import main
 from fieldfleet.engine.events import Status
@@ -18,6 +20,11 @@ from fieldfleet.service.config import Config
 ROOT = Path(__file__).parent.parent
 NOTHING = Readings.of([])
 FIELD = {"mean": 20.0, "std": 5.0, "range": 400, "memory": "10m", "noise_std": 0.1}
+
+
+def needs(*programs):
+    if missing := [each for each in programs if not shutil.which(each)]:
+        pytest.skip(f"{', '.join(missing)} is not installed")
 
 
 def document(side=10, **sections):

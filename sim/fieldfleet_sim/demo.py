@@ -1,6 +1,7 @@
 """The demo's made-up lake, and a broker and daemon to map it."""
 
 import asyncio
+import json
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
@@ -8,26 +9,51 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
 
+import numpy as np
+
 from fieldfleet.service.config import Config
 from fieldfleet.service.daemon import Daemon
 from fieldfleet.service.embedded import LOOPBACK, embedded_broker, free_port
 
 
-def demo_document() -> dict[str, Any]:
+def _blob(x: float, y: float, width: float, height: float, wobble: float) -> list[list[float]]:
+    angle = np.linspace(0, 2 * np.pi, 72, endpoint=False)
+    radius = 1 + wobble * (np.sin(3 * angle + 1) + 0.6 * np.sin(5 * angle))
+    ring = np.column_stack(
+        [x + width * radius * np.cos(angle), y + height * radius * np.sin(angle)]
+    )
+    return [*ring.tolist(), ring[0].tolist()]
+
+
+def demo_document(directory: Path) -> dict[str, Any]:
+    """Writes the outlines that it names into the directory."""
+    lake, reeds = directory / "lake.geojson", directory / "reeds.geojson"
+    for path, rings in (
+        (lake, [_blob(1700, 1250, 1600, 1150, 0.07), _blob(1950, 1400, 260, 180, 0.1)]),
+        (reeds, [_blob(900, 750, 230, 170, 0.05)]),
+    ):
+        path.write_text(json.dumps({"type": "Polygon", "coordinates": rings}))
     return {
-        "area": {"bounds": [0, 0, 3000, 2000], "pixel": 100},
-        "clock": {"step": "1m", "mode": "lockstep"},
+        "map": {"name": "Demo lake: water temperature", "units": "°C"},
+        "area": {"polygon": lake, "pixel": 100},
+        "clock": {"step": "2m", "mode": "lockstep"},
         "field": {
-            "mean": 20.0,
-            "std": 5.0,
-            "range": 600,
+            "mean": 18.0,
+            "std": 2.0,
+            "range": 700,
             "kernel": "matern",
-            "memory": "2h",
-            "wind": [0.4, 0.15],
-            "noise_std": 0.3,
+            "memory": "4h",
+            "wind": [0.12, 0.04],
+            "noise_std": 0.1,
         },
-        "coverage": {"delta": 500, "window": "1h"},
-        "sim": {"robots": 6, "buses": 2, "buoys": 2, "fixed": 1},
+        "travel": {"no_go": reeds},
+        "coverage": {"delta": 500, "window": "2h", "basis": "polynomial:1"},
+        "threshold": {"limit": 21.5},
+        "watch": [
+            {"name": "Beach", "x": 750, "y": 1750},
+            {"name": "Intake", "x": 2650, "y": 850},
+        ],
+        "sim": {"robots": 4, "speed": 2.5, "range": "150km", "buses": 2, "buoys": 2, "fixed": 1},
     }
 
 
@@ -50,7 +76,7 @@ def running(daemon: Daemon) -> Iterator[Daemon]:
 def demo_daemon(listen: str) -> Iterator[Daemon]:
     port = free_port()
     with TemporaryDirectory(prefix="fieldfleet-") as directory, embedded_broker(port):
-        document = demo_document() | {
+        document = demo_document(Path(directory)) | {
             "mqtt": {"url": f"mqtt://{LOOPBACK}:{port}", "prefix": "fieldfleet/demo"},
             "http": {"listen": listen},
             "storage": {"dir": directory},

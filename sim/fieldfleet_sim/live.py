@@ -2,7 +2,7 @@
 
 import time
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
 
@@ -25,7 +25,11 @@ _ACT_AT = 0.75
 
 
 class LiveRun:
-    def __init__(self, world: World, config: Config) -> None:
+    def __init__(
+        self, world: World, config: Config, reveal: Callable[[int, Floats], None] | None = None
+    ) -> None:
+        """`reveal` is told the true field before the daemon maps it."""
+        self._reveal = reveal
         self._world, self._config = world, config
         self._radio = Radio(config.mqtt, [node.name for node in world.nodes])
         self.score = Score()
@@ -62,6 +66,8 @@ class LiveRun:
         self._exchange(first, world.introduce((first + 0.5) * self._config.clock.step))
         for step in count(first + 1):
             traffic = world.step(step, radio.orders())
+            if self._reveal is not None:
+                self._reveal(step, world.frame)
             self._exchange(step, traffic)
             self._score(step, world.frame, len(traffic.readings))
             yield step

@@ -13,15 +13,9 @@ import pytest
 
 from fieldfleet.service.embedded import free_port
 from tests.live import Peer, daemon_process, daemon_thread, live_config, until
-from tests.support import ROOT, cli
+from tests.support import ROOT, cli, needs
 
 SECRET = "s3cret-of-the-daemon"
-
-
-def needs(*programs):
-    missing = [each for each in programs if not shutil.which(each)]
-    if missing:
-        pytest.skip(f"{', '.join(missing)} is not installed")
 
 
 @pytest.fixture

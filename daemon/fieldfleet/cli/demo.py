@@ -10,7 +10,7 @@ import typer
 
 from fieldfleet.cli import common
 
-_WATCHABLE_PACE = 0.25
+_WATCHABLE_PACE = 0.4
 
 
 def demo(
@@ -18,12 +18,13 @@ def demo(
     seed: common.Seed = None,
     pace: Annotated[
         float | None,
-        typer.Option(min=0, max=3600, help="Seconds a step: 0.25 on a terminal, otherwise 0."),
+        typer.Option(min=0, max=3600, help="Seconds a step: 0.4 on a terminal, otherwise 0."),
     ] = None,
     listen: Annotated[str, typer.Option(help="The HTTP address.")] = "127.0.0.1:0",
     as_json: common.AsJson = False,
 ) -> None:
     """Map a simulated lake, with a broker, the daemon and a fleet, all on this machine."""
+    from fieldfleet.arrays import Floats
     from fieldfleet.engine.engine import Engine
     from fieldfleet.service.logs import configure_logs
     from fieldfleet_sim import fast
@@ -39,19 +40,28 @@ def demo(
     with demo_daemon(listen) as daemon:
         config, model = daemon.config, daemon.model
         fleet = common.with_flags(SimSettings(**config.sim), seed=seed)
+        terrain = config.build_terrain(model.grid)
         print(f"Watch it at {daemon.url}/", file=sys.stderr, flush=True)
-        run = LiveRun(World(model, fleet), config)
+
+        def reveal(step: int, truth: Floats) -> None:
+            daemon.board.truth = step, truth
+
+        run = LiveRun(World(model, fleet, terrain=terrain), config, reveal)
         with suppress(KeyboardInterrupt), run, common.progress("Mapping", steps) as advance:
             began = time.monotonic()
             for done, _ in enumerate(islice(run.steps(), steps), 1):
                 advance(f"error {run.score.rmse:.3g}, claimed {run.score.claimed_rmse:.3g}")
                 time.sleep(max(began + done * pace - time.monotonic(), 0))
     aimless = config.model_copy(
-        update={"planning": common.with_flags(config.planning, planner="random")}
+        update={"planning": common.with_flags(config.planning, planner="random_walk")}
     )
     with common.progress("The same fleet at random", run.score.steps) as advance:
         random_rmse = None
-        for turn in fast.turns(World(model, fleet), Engine(model, aimless), run.score.steps):
+        for turn in fast.turns(
+            World(model, fleet, terrain=terrain),
+            Engine(model, aimless, 0, terrain),
+            run.score.steps,
+        ):
             random_rmse = turn.score.rmse
             advance()
     common.report(as_json, {**run.score.report(), "random_rmse": random_rmse}, common.SCORE_LABELS)

@@ -59,6 +59,10 @@ class Dispatcher:
             self._roads = None
 
     @property
+    def no_go(self) -> list[Any]:
+        return [*self.terrain.no_go, *self.zones.values()]
+
+    @property
     def roads(self) -> Roads:
         if self._roads is None:
             self._roads = self.terrain.roads(self._grid, self.zones.values())

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -17,6 +17,7 @@ from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.events import Change, Control, Event, Instruction, NoGo, Status, Target
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings, WatchPoint
+from fieldfleet.engine.threshold import Exceedance, ThresholdWatch
 from fieldfleet.engine.tracker import Tracker
 from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.linalg import single_thread
@@ -48,6 +49,8 @@ class Outcome:
     nodes: list[Node]
     coverage: LiveCoverage
     watched: list[Watched]
+    exceedance: Exceedance | None
+    no_go: list[Any]  # shapely polygons
     awake: dict[str, bool]  # what each fixed node should be in the next step
     targets: list[Target]
     states: dict[str, State]  # of the robots
@@ -95,6 +98,8 @@ class Engine:
         self._rota = DutyRota(model.grid, settings)
         sites = watch_sites(settings.watch, model.grid).tolist()
         self._watched = list(map(Watched, settings.watch, sites))
+        named = {point.name: site for point, site in self._watched}
+        self._threshold = ThresholdWatch(settings.threshold, named) if settings.threshold else None
 
     def resume(
         self, history: Sequence[Instruction], saved: tuple[int, Mapping[str, Floats]] | None
@@ -112,6 +117,8 @@ class Engine:
     def adopt(self, other: "Engine", coverage: bool) -> None:
         """Takes another engine's settings, and keeps what this one has learned and been told."""
         other.dispatcher.inherit(self.dispatcher)
+        if (other.settings.threshold, other._watched) != (self.settings.threshold, self._watched):
+            self._threshold = other._threshold
         self.settings, self.dispatcher = other.settings, other.dispatcher
         self._rota, self._watched = other._rota, other._watched
         self.roster.forget_after = other.roster.forget_after
@@ -133,11 +140,14 @@ class Engine:
                 estimate = state.estimate()
             with phase("predict"):
                 ahead = self.tracker.next()
+                exceedance = self._threshold.check(estimate, ahead) if self._threshold else None
             with phase("coverage"):
                 coverage = self.coverage.check(now)
             with phase("plan"):
                 weights = ahead.error_weights()
                 awake, fixed = self._rota.plan(ahead.belief, weights, self.roster.present("fixed"))
+                if self._threshold is not None:
+                    weights = weights * self._threshold.attention(ahead)
                 robots, errands = self.roster.present("robot"), self._errands(coverage)
                 orders = self.dispatcher.dispatch(
                     Forecast(ahead.belief, ahead.wind, weights), robots, fixed, errands, should_stop
@@ -149,6 +159,8 @@ class Engine:
             nodes=list(self.roster.nodes.values()),
             coverage=coverage,
             watched=self._watched,
+            exceedance=exceedance,
+            no_go=self.dispatcher.no_go,
             awake=awake,
             targets=orders.targets,
             states=orders.states,

@@ -10,7 +10,15 @@ from fieldfleet.coverage.settings import CoverageSettings
 from fieldfleet.model.readings import Readings
 from fieldfleet.model.settings import Spot
 from fieldfleet.planning.settings import PlanningSettings, TravelSettings
-from fieldfleet.section import Duration, DurationOrZero, Length, Positive, Section, Share
+from fieldfleet.section import (
+    Duration,
+    DurationOrZero,
+    Length,
+    NonNegative,
+    Positive,
+    Section,
+    Share,
+)
 
 _DEFAULT_LATE_STEPS = 30
 
@@ -74,6 +82,29 @@ class SensorSettings(Section):
 class MapSettings(Section):
     name: str = ""
     units: str = ""
+    min: float | None = None
+    max: float | None = None
+
+    @model_validator(mode="after")
+    def _ordered(self) -> Self:
+        if self.min is not None and self.max is not None and self.min >= self.max:
+            raise ValueError("min must be below max")
+        return self
+
+
+class ThresholdSettings(Section):
+    limit: float
+    ahead: Annotated[int, Field(ge=1, le=100)] = 5
+    raise_above: Share = 0.8
+    clear_below: Share = 0.5
+    steps: Annotated[int, Field(ge=1)] = 2
+    steer: NonNegative = 0.0
+
+    @model_validator(mode="after")
+    def _has_a_gap(self) -> Self:
+        if self.clear_below >= self.raise_above:
+            raise ValueError("clear_below must be under raise_above, or the alarm would flap")
+        return self
 
 
 class EngineSettings(Section):
@@ -84,6 +115,7 @@ class EngineSettings(Section):
     coverage: CoverageSettings = CoverageSettings()
     fleet: FleetSettings = FleetSettings()
     sensors: SensorSettings = SensorSettings()
+    threshold: ThresholdSettings | None = None
     watch: tuple[WatchPoint, ...] = ()
     sleep: SleepSettings = SleepSettings()
 

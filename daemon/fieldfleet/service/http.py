@@ -5,6 +5,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from fieldfleet.service.board import Board
 from fieldfleet.service.map_routes import MapRoutes
+from fieldfleet.service.page_routes import PageRoutes
 from fieldfleet.service.web import NotFound, Worker, errors_as_json, json_response
 from fieldfleet.wire.schemas import schemas
 
@@ -19,18 +20,20 @@ def application(board: Board) -> web.Application:
         return json_response({"ok": not problems, "problems": problems}, 503 if problems else 200)
 
     async def step(_: web.Request) -> web.Response:
-        if board.summary is None:
+        if not board.history:
             raise NotFound("no step has closed yet")
-        return json_response(board.summary)
+        return json_response(board.history[-1].summary)
 
     async def message_schemas(_: web.Request) -> web.Response:
         return json_response(await worker.run(schemas))
 
     async def close(_: web.Application) -> None:
+        page.close()
         worker.close()
 
     app, worker = web.Application(middlewares=[errors_as_json]), Worker()
     maps = MapRoutes(board, worker)
+    page = PageRoutes(board, worker, maps)
     app.add_routes(
         [
             web.get("/metrics", metrics),
@@ -39,6 +42,7 @@ def application(board: Board) -> web.Application:
             web.get("/api/v1/step", step),
             web.get("/api/v1/schemas", message_schemas),
             *maps.routes(),
+            *page.routes(),
         ]
     )
     app.on_shutdown.append(close)

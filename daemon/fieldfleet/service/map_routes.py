@@ -12,7 +12,7 @@ from fieldfleet.files.maps import FORMATS, Maps, writer_for
 from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.service.board import Board
 from fieldfleet.service.web import NotFound, Worker, json_response, number, whole_number
-from fieldfleet.wire.encode import dumps, map_document, reconstruction_document
+from fieldfleet.wire.encode import dumps, exceedance_document, map_document, reconstruction_document
 
 MAX_AHEAD = 100  # steps; each may cost as much as a step of the filter
 
@@ -26,6 +26,7 @@ class MapRoutes:
             web.get("/api/v1/estimate", self._estimate),
             web.get("/api/v1/map.{format}", self._map),
             web.get("/api/v1/reconstruction", self._reconstruction),
+            web.get("/api/v1/exceedance", self._exceedance),
         ]
 
     def site(self, request: web.Request) -> int:
@@ -46,7 +47,9 @@ class MapRoutes:
         board = self._board
         if "step" in request.query:
             step = whole_number(request, "step", 2**53)
-            if (found := next((each for each in board.history if each.step == step), None)) is None:
+            if (
+                found := next((m.estimate for m in board.history if m.estimate.step == step), None)
+            ) is None:
                 raise NotFound(f"step {step} is not in memory; use `fieldfleet export map --step`")
             return found
         if "ahead" in request.query and (ahead := whole_number(request, "ahead", MAX_AHEAD)):
@@ -55,7 +58,9 @@ class MapRoutes:
 
     async def _estimate(self, request: web.Request) -> web.Response:
         site, estimate = self.site(request), await self.when(request)
-        low, high = estimate.at(site).interval()
+        here, threshold = estimate.at(site), self._board.config.threshold
+        low, high = here.interval()
+        over = {"probability": float(here.chance_above(threshold.limit)[0])} if threshold else {}
         return json_response(
             {
                 "mean": float(estimate.mean[site]),
@@ -63,6 +68,7 @@ class MapRoutes:
                 "step": estimate.step,
                 "pixel": int(estimate.grid.pixel_of_site[site]),
                 "interval90": [float(low[0]), float(high[0])],
+                **over,
             }
         )
 
@@ -90,4 +96,13 @@ class MapRoutes:
         if outcome is None or outcome.coverage.reconstruction is None:
             raise NotFound("there is none; set coverage.reconstruct, and wait for a step")
         document = partial(reconstruction_document, outcome.coverage, outcome.step, math.inf)
+        return json_response(await self._worker.run(lambda: dumps(document())))
+
+    async def _exceedance(self, _: web.Request) -> web.Response:
+        outcome = self._board.outcome
+        if outcome is None or outcome.exceedance is None:
+            raise NotFound("there is none; set threshold.limit, and wait for a step")
+        document = partial(
+            exceedance_document, outcome.exceedance, outcome.estimate.grid, outcome.step
+        )
         return json_response(await self._worker.run(lambda: dumps(document())))

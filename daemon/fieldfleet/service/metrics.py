@@ -3,7 +3,14 @@
 from collections import Counter as Tally
 from typing import get_args
 
-from prometheus_client import CollectorRegistry, Counter, Gauge, Histogram, ProcessCollector
+from prometheus_client import (
+    CollectorRegistry,
+    Counter,
+    Gauge,
+    Histogram,
+    ProcessCollector,
+    disable_created_metrics,
+)
 
 from fieldfleet.engine.conduct import State
 from fieldfleet.engine.engine import Outcome
@@ -20,6 +27,7 @@ _LAG_SECONDS = (0.01, 0.1, 1, 10, 60, 600, 3600)
 
 class Metrics:
     def __init__(self, step_seconds: float) -> None:
+        disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self._gauges: dict[str, Gauge] = {}
@@ -81,6 +89,17 @@ class Metrics:
         self.doubted.inc(outcome.doubted)
         self._set("innovation_ratio", "Real over claimed size of innovations.", outcome.consistency)
         self._set("error_bar_factor", "The correction on standard deviations.", outcome.widening)
+        over = outcome.exceedance
+        self._set(
+            "threshold_probability",
+            "The highest chance of exceeding the limit.",
+            over.now.max() if over else None,
+        )
+        self._set(
+            "threshold_alarm",
+            "1 while the alarm on the limit is raised.",
+            over.alarm if over else None,
+        )
         self._record_plan(outcome)
         self._record_coverage(outcome)
 

@@ -5,8 +5,10 @@ from fieldfleet.service.config import Config
 from fieldfleet.service.link import Link
 from fieldfleet.wire.encode import (
     Document,
+    alarm_document,
     coverage_document,
     dumps,
+    exceedance_document,
     map_document,
     reconstruction_document,
     target_document,
@@ -52,6 +54,10 @@ class Publisher:
             self._send("reconstruction", fit)
         for name, document in watch_documents(outcome).items():
             self._send(f"watch/{name}", document)
+        if (over := outcome.exceedance) is not None:
+            self._send("alarm", alarm_document(over, grid, outcome.step))
+            if grid.size <= self._settings.map_pixels:
+                self._send("exceedance", exceedance_document(over, grid, outcome.step))
         duties = self._send_duties(outcome)
         fresh = {target.node: target for target in outcome.targets if target.expires > now}
         for node, target in fresh.items():

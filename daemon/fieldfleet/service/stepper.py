@@ -28,6 +28,7 @@ RELOADABLE = (
     "coverage",
     "fleet",
     "watch",
+    "threshold",
     "sleep",
     "limits",
     "tables",

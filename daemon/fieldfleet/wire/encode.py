@@ -14,6 +14,7 @@ from fieldfleet.coverage.monitor import LiveCoverage
 from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.events import Target
+from fieldfleet.engine.threshold import Exceedance
 from fieldfleet.model.grid import Grid
 
 Document = dict[str, Any]
@@ -109,17 +110,44 @@ def reconstruction_document(live: LiveCoverage, step: int, max_pixels: float) ->
 
 
 def watch_documents(outcome: Outcome) -> dict[str, Document]:
-    estimate = outcome.estimate
-    return {
-        point.name: {
+    estimate, over, documents = outcome.estimate, outcome.exceedance, {}
+    for point, site in outcome.watched:
+        documents[point.name] = {
             "step": outcome.step,
             "mean": float(estimate.mean[site]),
             "std": float(estimate.std[site]),
             "max_std": point.max_std,
             "ok": bool(estimate.std[site] <= (point.max_std or np.inf) * (1 + 1e-9)),
         }
-        for point, site in outcome.watched
+        if over is not None:
+            documents[point.name] |= {
+                "probability": float(over.now[site]),
+                "forecast_probability": float(over.forecast[site]),
+                "alarm": over.watched[point.name],
+            }
+    return documents
+
+
+def alarm_document(over: Exceedance, grid: Grid, step: int) -> Document:
+    worst = int(grid.pixel_of_site[over.now.argmax()])
+    return {
+        "step": step,
+        "limit": over.limit,
+        "alarm": over.alarm,
+        "forecast_alarm": over.warning,
+        "probability": float(over.now.max()),
+        "forecast_probability": float(over.forecast.max()),
+        "likeliest": {"pixel": worst, **places(grid, *grid.centres(worst))[0]},
+        "watch": over.watched,
     }
+
+
+def exceedance_document(over: Exceedance, grid: Grid, step: int) -> Document:
+    now, forecast = (
+        grid.image(each).round(4).ravel().tolist() for each in (over.now, over.forecast)
+    )
+    about = {"step": step, "limit": over.limit, "ahead": over.ahead}
+    return {**about, **grid_document(grid), "now": now, "forecast": forecast}
 
 
 def summary_document(outcome: Outcome, step_seconds: float) -> Document:
