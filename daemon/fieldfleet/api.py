@@ -12,8 +12,8 @@ from fieldfleet.coverage.analysis import Analysis, Coverage
 from fieldfleet.coverage.settings import CoverageSettings
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.errors import InputError
-from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.kriging import krige
+from fieldfleet.estimation.sizing import BeliefSettings
 from fieldfleet.model.covariance import MatrixCovariance
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE
@@ -46,9 +46,8 @@ class Filter:
     """The kriged Kalman filter. Maps are (rows, cols), north first, NaN outside the area."""
 
     def __init__(self, model: FieldModel) -> None:
-        require_memory(model)
         self.model = model
-        self._estimator = Estimator(DenseBelief.prior(model))
+        self._estimator = Estimator(require_memory(model, BeliefSettings()).prior(model, -1))
 
     def step(
         self,

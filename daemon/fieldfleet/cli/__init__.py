@@ -47,6 +47,6 @@ app.add_typer(export.app, name="export")
 def main() -> None:
     try:
         app(prog_name="fieldfleet")
-    except InputError as error:
+    except (InputError, ConnectionError) as error:
         print(f"error: {error}", file=sys.stderr)
-        sys.exit(2)
+        sys.exit(2 if isinstance(error, InputError) else 1)

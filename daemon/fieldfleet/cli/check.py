@@ -25,15 +25,13 @@ def check(
     from fieldfleet.estimation.stability import growth
     from fieldfleet.service.config import checked
     from fieldfleet.service.credentials import password, tls_context
-    from fieldfleet.service.memory import require_memory
     from fieldfleet_sim.settings import SimSettings
 
     config = load_config(config_file)
     checked(SimSettings, config.sim, config_file, "sim")
     model = config.build_model()
     grid = model.grid
-    with config.blamed("area"):
-        sizing = require_memory(model)
+    sizing = config.sizing(model)
     config.build_engine(model)
     with config.blamed("mqtt"):
         has_password, encrypted = bool(password(config.mqtt)), bool(tls_context(config.mqtt))
@@ -56,6 +54,11 @@ def check(
         "pixel_metres": grid.spacing,
         "crs": grid.projection.name,
         "step_seconds": model.step_seconds,
+        "belief": sizing.kind,
+        "belief_reason": sizing.reason,
+        "rank": sizing.rank,
+        "tile": sizing.tile or None,
+        "overlap": sizing.overlap or None,
         "memory_bytes": sizing.working_bytes,
         "grid": f"{grid.rows} rows × {grid.cols} columns, {grid.sites:,} pixels in the area",
         "memory": spell_bytes(sizing.working_bytes),
@@ -67,6 +70,11 @@ def check(
         "grid": "Grid",
         "pixel_metres": "Pixel (m)",
         "step_seconds": "Step (s)",
+        "belief": "Belief",
+        "belief_reason": "Because",
+        "rank": "Rank",
+        "tile": "Tile (pixels)",
+        "overlap": "Overlap (pixels)",
         "memory": "Memory",
         "broker": "Broker",
     }

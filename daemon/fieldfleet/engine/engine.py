@@ -19,9 +19,10 @@ from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings, WatchPoint
 from fieldfleet.engine.threshold import Exceedance, ThresholdWatch
 from fieldfleet.engine.tracker import Tracker
-from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.estimation.sizing import Sizing
+from fieldfleet.estimation.tiled import Host
+from fieldfleet.estimation.tiling import Tiling
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.readings import Readings, step_of
 from fieldfleet.planning.placement import Certificate
@@ -82,14 +83,16 @@ class Engine:
         settings: EngineSettings,
         first_step: int = 0,
         terrain: Terrain | None = None,
+        host: Callable[[Tiling, int], Host] | None = None,
     ) -> None:
         self.model, self.settings, self.first_step = model, settings, first_step
         late = settings.clock.late_steps
         # A model that rests at its prior has no start, so even the first readings may be late.
         start = first_step - 1 - (late if model.rests_at_prior else 0)
-        anchors = ANCHOR_BYTES // Sizing.of(model).belief_bytes
+        sizing = Sizing.of(model, settings.belief)
+        anchors = ANCHOR_BYTES // sizing.belief_bytes
         self.tracker = Tracker(
-            Estimator(DenseBelief.prior(model, start), settings.sensors), late, anchors
+            Estimator(sizing.prior(model, start, host), settings.sensors), late, anchors
         )
         self.roster = Roster(max(settings.fleet.forget_after, 3 * model.step_seconds))
         terrain = terrain or Terrain.plain(model.grid)

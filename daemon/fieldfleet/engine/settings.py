@@ -7,6 +7,7 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from fieldfleet.coverage.settings import CoverageSettings
+from fieldfleet.estimation.sizing import BeliefSettings
 from fieldfleet.model.readings import Readings
 from fieldfleet.model.settings import Spot
 from fieldfleet.planning.settings import PlanningSettings, TravelSettings
@@ -108,6 +109,7 @@ class ThresholdSettings(Section):
 
 
 class EngineSettings(Section):
+    belief: BeliefSettings = BeliefSettings()
     map: MapSettings = MapSettings()
     clock: ClockSettings = ClockSettings()
     planning: PlanningSettings = PlanningSettings()

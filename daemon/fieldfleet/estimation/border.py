@@ -11,7 +11,9 @@ it. With S the kernel's part inside, O its part outside and E the kriging weight
 Both terms of Q are covariances for a stationary Γ and uniform wind. Γ − SΓSᵀ alone is not one.
 """
 
+from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -34,10 +36,16 @@ _BLAS_ADVANTAGE = 25  # dense over sparse products, per multiplication
 class Stencil:
     """A drift kernel, split at the border."""
 
-    inside: Operator  # S
+    matrix: Any  # S, sparse
+    cheapest: Callable[[], Operator]
     receivers: Ints  # the sites that draw on the outside
     outside: Any  # O: sparse (receivers, outside pixels)
     outside_rows_cols: tuple[Ints, Ints]
+
+    @cached_property
+    def inside(self) -> Operator:
+        """S, in the form that is quickest on a dense covariance."""
+        return self.cheapest()
 
 
 def split_at_border(grid: Grid, persistence: float, down: Taps, across: Taps) -> Stencil:
@@ -55,8 +63,8 @@ def split_at_border(grid: Grid, persistence: float, down: Taps, across: Taps) ->
     outside = sparse.csr_array(
         (weight[out], (receiver, pixel.ravel())), (len(receivers), pixels.shape[1])
     )
-    inside = _cheapest(grid, persistence, down, across, matrix)
-    return Stencil(inside, receivers, outside, (pixels[0], pixels[1]))
+    cheapest = partial(_cheapest, grid, persistence, down, across, matrix)
+    return Stencil(matrix, cheapest, receivers, outside, (pixels[0], pixels[1]))
 
 
 def _cheapest(grid: Grid, persistence: float, down: Taps, across: Taps, matrix: Any) -> Operator:

@@ -75,6 +75,9 @@ class DenseBelief:
             transitions, self.step, np.zeros_like(self.moving), transitions.prior
         )
 
+    def about_zero(self) -> Self:
+        return replace(self, moving=np.zeros_like(self.moving), fresh=np.zeros_like(self.fresh))
+
     def _at_prior_after(self, steps: int) -> bool:
         model = self.model
         if not (model.rests_at_prior and isinstance(model.dynamics, Drift)):
@@ -109,7 +112,10 @@ class DenseBelief:
 
     def with_components(self, rows: Ints, cols: Ints) -> tuple[Floats, Floats | None]:
         """Covariance of u at `rows` with v, and with s, at `cols`."""
-        with_moving = self.moving_covariance.take(rows[:, None] * len(self.moving) + cols)
+        if len(cols) == len(self.moving) and (np.diff(cols) == 1).all():
+            with_moving = self.moving_covariance[rows]
+        else:
+            with_moving = self.moving_covariance.take(rows[:, None] * len(self.moving) + cols)
         if self.model.stationary is None:
             return with_moving, None
         with_moving -= self.fresh_gain[rows] @ self.moving_gain[cols].T

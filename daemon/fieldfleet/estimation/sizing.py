@@ -1,12 +1,36 @@
-"""How much memory a belief needs, known before any of it is allocated."""
+"""Which belief suits a grid and a fleet, and the memory that it needs, before any is allocated."""
 
+import math
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Annotated, Literal
+
+import numpy as np
+from pydantic import Field
 
 from fieldfleet.errors import InputError
+from fieldfleet.estimation import lowrank, tiled
+from fieldfleet.estimation.belief import Belief
+from fieldfleet.estimation.dense import DenseBelief
+from fieldfleet.estimation.tiling import Tiling
 from fieldfleet.model.field import FieldModel
+from fieldfleet.section import Section
 
-# The prior, Q, the estimate, its prediction, one being built, and two kept for late readings.
-_DENSE_MATRICES = 7
+DENSE_SITES = 5000  # a step of the dense belief takes about half a second here
+_MANY_READINGS = 300
+_DENSE_TILES_BYTES = 1_000_000_000
+# The estimate, its prediction, one being built, and two kept for late readings.
+_BELIEFS = 5
+_BYTES_A_SITE = 500  # maps, indices and the drift's matrix
+
+
+class BeliefSettings(Section):
+    kind: Literal["auto", "dense", "low_rank", "tiled"] = "auto"
+    readings_per_step: Annotated[int, Field(ge=1)] = 100
+    rank: Annotated[int, Field(ge=8, le=8192)] | None = None
+    tile: Annotated[int, Field(ge=4)] | None = None
+    overlap: Annotated[int, Field(ge=1)] | None = None
+    scheduler: str | None = None
 
 
 def spell_bytes(count: float) -> str:
@@ -18,19 +42,100 @@ def spell_bytes(count: float) -> str:
 
 @dataclass(frozen=True)
 class Sizing:
+    kind: str
+    reason: str
     belief_bytes: int  # one belief
-    working_bytes: int  # all that a step needs
+    working_bytes: int  # all that the daemon's own process needs
+    rank: int | None = None
+    tile: int = 0
+    overlap: int = 0
 
     @classmethod
-    def of(cls, model: FieldModel) -> "Sizing":
-        matrix = 8 * model.grid.sites**2
-        return cls(matrix, _DENSE_MATRICES * matrix)
+    def of(cls, model: FieldModel, settings: BeliefSettings) -> "Sizing":
+        kind, reason = _choose(model, settings)
+        sites, readings = model.grid.sites, settings.readings_per_step
+        if kind == "dense":
+            return cls(kind, reason, 8 * sites**2, (_BELIEFS + 2) * 8 * sites**2)
+        if kind == "low_rank":
+            # Smaller grids can afford to forget less.
+            rank = settings.rank or max(
+                int(np.clip(256 * (1e6 / sites) ** 0.3, 256, 768)),
+                2 * min(readings, _MANY_READINGS),
+            )
+            size = 4 * sites * (rank + min(readings, rank))
+            return cls(kind, reason, size, _BELIEFS * size + _BYTES_A_SITE * sites, rank)
+        return _tiled(model, settings, reason)
 
     def require(self, model: FieldModel, available: int) -> None:
         if self.working_bytes > available:
             grid = model.grid
             raise InputError(
                 f"the grid has {grid.rows:,} × {grid.cols:,} pixels, {grid.sites:,} of them in the "
-                f"area, and needs {spell_bytes(self.working_bytes)} of memory; this machine has "
-                f"{spell_bytes(available)}. Choose a larger area.pixel or a smaller area"
+                f"area, and needs {spell_bytes(self.working_bytes)} of memory for the {self.kind} "
+                f"belief ({self.reason}); this machine has {spell_bytes(available)}. "
+                "Choose a larger area.pixel or a smaller area"
             )
+
+    def prior(
+        self, model: FieldModel, step: int, start: Callable[[Tiling, int], tiled.Host] | None = None
+    ) -> Belief:
+        """`start` puts the tiles somewhere other than in this process."""
+        if self.kind == "tiled":
+            tiling = Tiling(model, self.tile, self.overlap, self.rank)
+            return tiled.TiledBelief.prior(tiling, step, start or tiled.LocalHost.prior)
+        if self.rank is not None:
+            return lowrank.LowRankBelief.prior(model, step, self.rank)
+        return DenseBelief.prior(model, step)
+
+
+def _choose(model: FieldModel, settings: BeliefSettings) -> tuple[str, str]:
+    obstacles = {"dense": None, "low_rank": lowrank.unsuited(model), "tiled": tiled.unsuited(model)}
+    asked = "tiled" if settings.scheduler and settings.kind == "auto" else settings.kind
+    if settings.scheduler and asked != "tiled":
+        raise InputError('scheduler needs kind = "tiled"')
+    if asked != "auto":
+        if obstacles[asked]:
+            raise InputError(
+                f'this model cannot use the {asked} belief: {obstacles[asked]}; use "dense"'
+            )
+        return asked, "the config asks for it"
+    if model.grid.sites <= DENSE_SITES:
+        return "dense", f"it is exact, and quick up to {DENSE_SITES:,} pixels"
+    if obstacles["tiled"]:
+        return "dense", f"no other can hold this model: {obstacles['tiled']}"
+    if obstacles["low_rank"]:
+        return (
+            "tiled",
+            f"the grid is too large for dense, and low-rank is ruled out: {obstacles['low_rank']}",
+        )
+    if settings.readings_per_step > _MANY_READINGS:
+        return (
+            "tiled",
+            f"the grid is too large for dense, with over {_MANY_READINGS} readings a step",
+        )
+    return (
+        "low_rank",
+        f"the grid is too large for dense, with at most {_MANY_READINGS} readings a step",
+    )
+
+
+def _tiled(model: FieldModel, settings: BeliefSettings, reason: str) -> Sizing:
+    grid, pixel = model.grid, min(model.grid.spacing)
+    # A reading matters as far as the range, or until a few nearer readings screen it.
+    reach = min(2 * model.range / pixel, 2.5 * math.sqrt(grid.sites / settings.readings_per_step))
+    can_cut = lowrank.unsuited(model) is None
+    overlap = settings.overlap or int(
+        np.clip(reach + model.speed * model.step_seconds / pixel, 4, 32 if can_cut else 8)
+    )
+    core = settings.tile or (max(3 * overlap, 24) if can_cut else 2 * overlap)
+    each = math.prod(min(core + 2 * overlap, length) for length in grid.shape)
+    count = (
+        math.prod(max(round(length / core), 1) for length in grid.shape) * grid.sites / grid.size
+    )
+    size, rank = 8 * each**2 * count, None
+    if can_cut and (settings.rank or size > _DENSE_TILES_BYTES or each > DENSE_SITES):
+        readings = settings.readings_per_step * each / grid.sites
+        rank = settings.rank or int(np.clip(2.5 * readings, 256, 768))
+        size = 4 * each * (rank + min(readings, rank)) * count
+    own = _BYTES_A_SITE * grid.sites + size * (2 if settings.scheduler else _BELIEFS)
+    return Sizing("tiled", reason, int(size) + 1, int(own), rank, core, overlap)

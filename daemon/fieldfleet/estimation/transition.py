@@ -9,26 +9,10 @@ from fieldfleet.arrays import Floats
 from fieldfleet.estimation.border import open_border, split_at_border
 from fieldfleet.estimation.linalg import mirror, nearest_covariance, slices, whole
 from fieldfleet.estimation.operators import Explicit, Operator, Scaling, Separable
+from fieldfleet.estimation.sandwich import sandwich
 from fieldfleet.model.covariance import KernelCovariance
 from fieldfleet.model.dynamics import Drift, Modes, Propagator, Wind
 from fieldfleet.model.field import FieldModel
-
-
-def sandwich(operator: Operator, matrix: Floats, added: Floats | None = None) -> Floats:
-    """H·matrix·Hᵀ + added, exactly symmetric. The result is the only large array made."""
-    result = np.empty_like(matrix)
-    if isinstance(operator, Scaling):
-        for part in slices(len(matrix), 32):
-            np.multiply(matrix[part], operator.factor**2, out=result[part])
-            if added is not None:
-                result[part] += added[part]
-        return result
-    for part in slices(len(matrix)):
-        result[part] = operator.right(matrix[part])
-    for part in slices(len(matrix)):
-        upper = operator.left(result[:, part])[: part.stop]
-        result[: part.stop, part] = upper if added is None else upper + added[: part.stop, part]
-    return mirror(result)
 
 
 @dataclass(frozen=True, eq=False)

@@ -194,7 +194,20 @@ class Grid:
 
     def blocks(self, count: int, sites: Ints | None = None) -> Ints:
         """A label for each site that groups them into at most `count` near-square blocks."""
-        chosen = np.arange(self.sites) if sites is None else sites
+        if sites is not None and len(sites) < self.sites:
+            return self._blocks(count, sites)
+        if count not in self._whole_blocks:
+            for oldest in list(self._whole_blocks)[:-8]:
+                del self._whole_blocks[oldest]
+            self._whole_blocks[count] = self._blocks(count, np.arange(self.sites))
+        return self._whole_blocks[count]
+
+    @cached_property
+    def _whole_blocks(self) -> dict[int, Ints]:
+        """Every step asks for the same few, and on a large grid each takes a while."""
+        return {}
+
+    def _blocks(self, count: int, chosen: Ints) -> Ints:
         if len(chosen) <= count:
             return np.arange(len(chosen))
         row, col = (index[chosen] - index[chosen].min() for index in self.site_rows_cols)

@@ -14,6 +14,7 @@ from fieldfleet.engine.duty import watch_sites
 from fieldfleet.engine.engine import Engine
 from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.errors import InputError
+from fieldfleet.estimation.sizing import Sizing
 from fieldfleet.files.columns import TableSettings
 from fieldfleet.files.models import model_on, read_model
 from fieldfleet.files.netcdf_in import read_grid_file
@@ -27,6 +28,7 @@ from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import Projection
 from fieldfleet.model.settings import AreaSettings, FieldSettings
 from fieldfleet.planning.terrain import Terrain
+from fieldfleet.service.cluster import cluster_at
 from fieldfleet.service.memory import require_memory
 from fieldfleet.service.settings import HttpSettings, MqttSettings, StorageSettings
 from fieldfleet.wire.settings import LimitSettings
@@ -114,6 +116,10 @@ class Config(EngineSettings):
                 return self.field.adjusted(model_on(self._fitted, grid, step))
             return self.field.build(grid, step, read_array)
 
+    def sizing(self, model: FieldModel) -> Sizing:
+        with self.blamed("belief"):
+            return require_memory(model, self.belief)
+
     def build_terrain(self, grid: Grid) -> Terrain:
         with self.blamed("planning"):
             terrain = build_terrain(grid, self.planning, self.travel)
@@ -123,8 +129,9 @@ class Config(EngineSettings):
     def build_engine(
         self, model: FieldModel, first_step: int = 0, terrain: Terrain | None = None
     ) -> Engine:
-        with self.blamed("area"):
-            require_memory(model)
+        self.sizing(model)
+        scheduler = self.belief.scheduler
+        host = cluster_at(scheduler, self.mqtt.prefix).start if scheduler else None
         terrain = terrain or self.build_terrain(model.grid)
         with self.blamed("fleet"):
             if self.fleet.home is not None:
@@ -132,7 +139,7 @@ class Config(EngineSettings):
         with self.blamed("watch"):
             watch_sites(self.watch, model.grid)
         with self.blamed("coverage"):
-            return Engine(model, self, first_step, terrain)
+            return Engine(model, self, first_step, terrain, host)
 
 
 def checked(kind: type[Settings], document: Any, path: Path, *within: str) -> Settings:

@@ -90,7 +90,7 @@ class Daemon:
         while not self._stopping.is_set():
             step = await self._clock.next_step(self._ledger.closed)
             if timed and set_back(self.config, self._ledger.closed, self._clock.now()):
-                await self._loop.run_in_executor(self._worker, self._stepper.rewind)
+                await self._loop.run_in_executor(self._worker, self._stepper.rebuild)
             elif step is not None:
                 await self._loop.run_in_executor(self._worker, self._stepper.step, step)
 
@@ -207,7 +207,11 @@ class Daemon:
             self._loop.call_soon_threadsafe(self._clock.stored, messages, ticks)
 
     def _unready(self) -> list[str]:
-        return [problem for problem in (self._link.problem, self._intake.problem) if problem]
+        return [
+            problem
+            for problem in (self._link.problem, self._intake.problem, self._stepper.problem)
+            if problem
+        ]
 
     def _dead_threads(self) -> list[str]:
         alive = {"MQTT": self._link.alive, "intake": self._intake.thread.is_alive()}

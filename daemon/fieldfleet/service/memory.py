@@ -5,7 +5,7 @@ from pathlib import Path
 
 import psutil
 
-from fieldfleet.estimation.sizing import Sizing
+from fieldfleet.estimation.sizing import BeliefSettings, Sizing
 from fieldfleet.model.field import FieldModel
 
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -22,7 +22,7 @@ def memory_limit() -> int:
     return min(limits)
 
 
-def require_memory(model: FieldModel) -> Sizing:
-    sizing = Sizing.of(model)
+def require_memory(model: FieldModel, settings: BeliefSettings) -> Sizing:
+    sizing = Sizing.of(model, settings)
     sizing.require(model, memory_limit())
     return sizing

@@ -49,9 +49,11 @@ def sole_use(directory: Path) -> Iterator[None]:
 
 
 def identity_of(config: Config, model: FieldModel) -> str:
-    sensors = config.sensors
+    sensors, sizing = config.sensors, config.sizing(model)
+    belief = sizing.kind, sizing.rank, sizing.tile, sizing.overlap
     return fingerprint(
         model,
+        belief,
         config.clock.late_steps,
         sensors.outliers,
         sensors.faults,

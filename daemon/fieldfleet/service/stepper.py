@@ -9,6 +9,8 @@ from contextlib import AbstractContextManager
 from fieldfleet.engine.engine import Engine, Outcome
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.errors import InputError
+from fieldfleet.estimation.tiled import StateLost
+from fieldfleet.model.readings import Readings
 from fieldfleet.service.board import Board
 from fieldfleet.service.checkpoint import write_checkpoint
 from fieldfleet.service.clocks import Clock
@@ -20,6 +22,8 @@ from fieldfleet.service.logs import Throttle, log
 from fieldfleet.service.publisher import Publisher
 from fieldfleet.service.recovery import identity_of, recover
 from fieldfleet.wire.encode import summary_document
+
+_RETRY_SECONDS = 0.5
 
 RELOADABLE = (
     "map",
@@ -58,6 +62,7 @@ class Stepper:
             Learner(ledger, engine.model.grid, clock, fitted) if engine.model.provisional else None
         )
         self._faults: dict[str, str] = {}
+        self.problem: str | None = None
         self.busy_since: float | None = None
 
     def _phase(self, name: str) -> AbstractContextManager[object]:
@@ -73,7 +78,21 @@ class Stepper:
 
         with self._phase("read"):
             readings, events = self._ledger.close(step)
-        outcome = self._engine.step(step, readings, events, should_stop, self._phase)
+        outcome = None
+        while outcome is None:
+            try:
+                if self.problem is not None:
+                    self.rebuild()
+                    readings, events = Readings.of([]), []
+                outcome = self._engine.step(step, readings, events, should_stop, self._phase)
+            except StateLost as error:
+                log.error(
+                    "tiles were lost; rebuilding from the checkpoint and journal", cause=str(error)
+                )
+                self.problem = str(error)
+                if self._stopping.wait(_RETRY_SECONDS):
+                    return
+        self.problem = None
         if self._learner is not None:
             self._learner.consider(outcome)
         with self._phase("publish"):
@@ -124,15 +143,14 @@ class Stepper:
         if self.busy_since is None:
             self._save(self._engine.tracker.settled)
 
-    def rewind(self) -> None:
-        """After the clock was set far back: the same recovery as at a start."""
+    def rebuild(self) -> None:
+        """The same recovery as at a start: for lost tiles, or a clock that was set far back."""
         if self._saving is not None:
             self._saving.result()
         ledger = self._ledger
+        now = self._clock.now() if ledger.config.clock.mode == "wall" else None
         with ledger.lock:
-            self._engine, closed = recover(
-                ledger.config, self._engine.model, ledger.journal, self._clock.now()
-            )
+            self._engine, closed = recover(ledger.config, self._engine.model, ledger.journal, now)
             ledger.restart(closed)
 
     def reload(self) -> None:

@@ -9,6 +9,7 @@ from typing import TypeVar
 from aiohttp import web
 
 from fieldfleet.errors import InputError
+from fieldfleet.estimation.tiled import StateLost
 from fieldfleet.wire.encode import dumps
 
 Result = TypeVar("Result")
@@ -31,6 +32,8 @@ async def errors_as_json(
 ) -> web.StreamResponse:
     try:
         return await handler(request)
+    except StateLost as error:
+        return json_response({"error": str(error)}, 503)
     except InputError as error:
         return json_response({"error": str(error)}, 404 if isinstance(error, NotFound) else 400)
 
