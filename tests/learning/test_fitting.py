@@ -6,9 +6,13 @@ import pytest
 import xarray
 
 from benchmarks.learning import cold_start, recovery_errors, true_model
+from fieldfleet.estimation.belief import Observations
+from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.files.models import read_model, write_model
 from fieldfleet.learning.fitting import fit_history, fit_readings
 from fieldfleet.learning.history import History
+from fieldfleet.learning.level import with_wandering_level
+from fieldfleet.learning.samples import Samples
 from fieldfleet.model.dynamics import Modes
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.transform import Transform
@@ -154,3 +158,22 @@ def test_the_utrecht_sensors_are_reported_as_two_groups(data, tmp_path):
 
 def test_a_cold_start_nears_the_true_model():
     assert cold_start(0, False, 12, 60) <= 1.15 * cold_start(0, True, 12, 60)
+
+
+def test_a_level_that_wanders_is_followed_where_no_sensor_is():
+    rng, local = np.random.default_rng(0), model_of(10, memory=3, range=100)
+    level = 40 * np.sin(np.arange(80) / 25)
+    rows = [
+        (f"n{node}", step + 0.5, *GRID.centres(site), rng.normal(frame[site] + level[step], 0.5))
+        for step, frame in enumerate(frames_of(local, 80))
+        for node, site in enumerate(rng.integers(100, size=6))
+    ]
+    samples = Samples.of_readings(readings(*rows), GRID, 1.0, None)
+    wandering, far_corner = with_wandering_level(local, samples), []
+    assert fingerprint(round_trip(wandering)) == fingerprint(wandering)
+    for model in (local, wandering):
+        belief = DenseBelief.prior(model)
+        for _ in range(20):
+            belief = belief.predict().update(Observations.merged([0, 3, 30], -30.0, 0.25))
+        far_corner.append(belief.mean()[-1])
+    assert far_corner == pytest.approx([20, -30], abs=3)

@@ -14,6 +14,7 @@ from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.learning import modal
 from fieldfleet.learning.guess import guessed_model, level_and_spread
 from fieldfleet.learning.history import History
+from fieldfleet.learning.level import with_wandering_level
 from fieldfleet.learning.moments import shift_per_step
 from fieldfleet.learning.parametric import Parametric
 from fieldfleet.learning.samples import Samples
@@ -278,11 +279,19 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress) -> Fit
         return examine(replace(model, non_negative=_non_negative(readings.value)), runs, True)
 
     contest = _Contest(judge, progress)
-    best, trend = contest.parametric(sample, coarse, _transforms(samples.value))
+    transforms = _transforms(samples.value)
+    best, trend = contest.parametric(sample, coarse, transforms)
+    wanders = False
+    for transform in [None, *transforms] if grid.sites <= modal.MOST_SITES else []:
+        still = Parametric.fit(sample(transform), transform, False)
+        wandering = with_wandering_level(still.on(coarse), sample(transform))
+        if contest.enter(_label(transform, "parametric, wandering level"), wandering):
+            best, trend, wanders = still, False, True
     progress("the chosen model, on all the data")
     samples = Samples.of_readings(readings, grid, seconds, best.transform)
     model = Parametric.fit(
         samples, best.transform, trend, best.parameters, blocks=_FINAL_BLOCKS
     ).on(grid)
+    model = with_wandering_level(model, samples) if wanders else model
     calibration = contest.verdicts[contest.best].calibration
     return Fit(replace(model, calibration=calibration), contest.best, contest.verdicts, samples)
