@@ -12,6 +12,7 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 import psutil
+from distributed import Client
 from filterpy.kalman import KalmanFilter
 
 from benchmarks.table import Row, config_from, in_parallel, timed
@@ -126,8 +127,6 @@ def dask_cluster(workers):
                 )
             )
             running.callback(processes[-1].kill)
-        from distributed import Client
-
         with Client(address, timeout=60, set_as_default=False) as client:
             client.wait_for_workers(workers, 60)
         yield address, processes[1:]

@@ -5,6 +5,7 @@ import pytest
 
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.belief import Observations
+from fieldfleet.estimation.recycling import empty_square
 from fieldfleet.estimation.sizing import BeliefSettings, Sizing
 from fieldfleet_sim import fast
 from fieldfleet_sim.settings import SimSettings
@@ -158,3 +159,14 @@ def test_travel_late_readings_and_learning_work_on_the_large_beliefs(kind):
 def test_check_says_which_belief_and_why(tmp_path, side, sections, kind):
     result = cli("check", "-c", write_config(tmp_path, side, **sections), "--json").json
     assert (result["belief"], bool(result["belief_reason"])) == (kind, True)
+
+
+def test_recycled_memory_is_never_that_of_a_view_still_in_use():
+    first = empty_square(1100)
+    first.fill(1)
+    row, address = first[3], first.ctypes.data
+    del first
+    (second := empty_square(1100)).fill(2)
+    assert (row == 1).all()
+    del row
+    assert empty_square(1100).ctypes.data == address != second.ctypes.data

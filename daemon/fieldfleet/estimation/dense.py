@@ -17,8 +17,9 @@ import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.estimation.belief import NOISE_FLOOR, Observations
-from fieldfleet.estimation.linalg import mirror, slices, whitener
+from fieldfleet.estimation.linalg import slices, whitener
 from fieldfleet.estimation.operators import Scaling
+from fieldfleet.estimation.recycling import empty_square
 from fieldfleet.estimation.transition import Transition, Transitions
 from fieldfleet.model.dynamics import Drift, Wind
 from fieldfleet.model.field import FieldModel
@@ -145,12 +146,13 @@ class DenseBelief:
 
 
 def _less_outer(matrix: Floats, gain: Floats) -> Floats:
-    result = np.empty_like(matrix)
+    result = empty_square(len(matrix))
+    # Both triangles, which is quicker than mirroring one.
     for part in slices(len(matrix)):
-        upper = np.s_[part, part.start :]
-        np.subtract(matrix[upper], gain[part] @ gain[part.start :].T, out=result[upper])
+        np.matmul(gain[part], gain.T, out=result[part])
+        np.subtract(matrix[part], result[part], out=result[part])
     np.fill_diagonal(result, np.maximum(result.diagonal(), 0))
-    return mirror(result)
+    return result
 
 
 def _repeat(

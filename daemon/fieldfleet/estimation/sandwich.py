@@ -9,17 +9,19 @@ import numpy as np
 from fieldfleet.arrays import Floats
 from fieldfleet.estimation.linalg import mirror, slices
 from fieldfleet.estimation.operators import Operator, Scaling, Separable, WithInflow
+from fieldfleet.estimation.recycling import empty_square
 from fieldfleet.model.dynamics import Modes
 
 
 def sandwich(operator: Operator, matrix: Floats, added: Floats | None = None) -> Floats:
-    result = np.zeros(matrix.shape)
+    result = empty_square(len(matrix))
     if isinstance(operator, Scaling):
         for part in slices(len(matrix), 32):
             np.multiply(matrix[part], operator.factor**2, out=result[part])
             if added is not None:
                 result[part] += added[part]
         return result
+    result.fill(0)
     _upper(operator, matrix, result)
     if added is not None:
         for part in slices(len(matrix), 32):

@@ -31,8 +31,8 @@ def lower_bound(problem: Problem, count: int, search: Search) -> float:
         diluted = (noise + smallest) * objective.size / count
         even -= float((rotated.diagonal() / (values - smallest + diluted)).sum())
     iterations = int(min(_RELAXATION_WORK / objective.size**3, 60) * search.effort)
-    # The second proof cannot beat the relaxed error at even weights.
-    if iterations and even > bound and not search.out_of_time():
+    # The second proof cannot beat the relaxed error at even weights, and few steps fall well short.
+    if iterations and even > bound * (1 + 0.1 / iterations) and not search.out_of_time():
         patience = Patience(iterations, 1e-3 / search.effort, search.out_of_time)
         tightened = objective.shifted(-smallest)
         relaxed = minimise_error(tightened, noise + smallest, (count, count), 0.0, patience)
