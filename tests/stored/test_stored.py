@@ -1,0 +1,49 @@
+"""What a released version stored must open in every later one. Never regenerate these files.
+
+`expected.json` is what the version that wrote them answered.
+"""
+
+import csv
+import io
+import json
+import shutil
+from pathlib import Path
+
+import pytest
+
+from fieldfleet import Filter
+from fieldfleet.files.models import read_model
+from fieldfleet.service.embedded import free_port
+from tests.live import PREFIX, Peer, daemon_process
+from tests.support import cli
+
+STORED = Path(__file__).parent / "format1"
+EXPECTED = json.loads((STORED / "expected.json").read_text())
+
+
+@pytest.mark.parametrize("checkpoint", [True, False])
+def test_a_format_1_state_directory_opens_whole(broker, tmp_path, checkpoint):
+    path = shutil.copytree(STORED, tmp_path / "copy") / "config.toml"
+    with path.open("a") as config:
+        config.write(f'[mqtt]\nurl = "mqtt://127.0.0.1:{broker}"\nprefix = "{PREFIX}"\n')
+        config.write(f'[http]\nlisten = "127.0.0.1:{free_port()}"\n')
+    if not checkpoint:
+        (path.parent / "state/checkpoint.zip").unlink()
+    with daemon_process(path) as web, Peer(broker) as peer:
+        found = web.json("/api/v1/map.json")
+        for name, values in EXPECTED["map"].items():
+            assert found[name] == pytest.approx(values, abs=1e-6)
+        assert "has changed" not in web.log.read_text()
+        assert "unusable" not in web.log.read_text()
+        peer.tick(10)
+        assert peer.latest("nodes/boat/target", 11)["state"] == "paused"
+    rows = list(csv.DictReader(io.StringIO(cli("export", "readings", "-c", path).out)))
+    assert (len(rows), rows[0]["node"], float(rows[0]["value"])) == (32, "büs 7", 23.5)
+
+
+@pytest.mark.parametrize("kind", ["parametric", "learned"])
+def test_a_format_1_model_file_gives_the_same_forecast(kind):
+    field = Filter(read_model(STORED / f"{kind}.zip"))
+    field.step([150], [250], [24.0])
+    for name, values in zip(("mean", "std"), field.forecast(2), strict=True):
+        assert values.ravel() == pytest.approx(EXPECTED[kind][name], abs=1e-6)
