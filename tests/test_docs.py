@@ -1,0 +1,55 @@
+"""The manual against the code."""
+
+import re
+import tomllib
+from typing import get_args
+
+import pytest
+
+from fieldfleet.section import Section
+from fieldfleet.service.config import Config
+from fieldfleet_sim.settings import SimSettings
+from tests.support import ROOT, config_of
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+
+
+def blocks(language):
+    text = "".join(page.read_text() for page in PAGES)
+    return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
+
+
+def keys_of(kind):
+    if isinstance(kind, type) and issubclass(kind, Section):
+        for name, field in kind.model_fields.items():
+            yield name
+            yield from keys_of(field.annotation)
+    for part in get_args(kind):
+        yield from keys_of(part)
+
+
+def test_every_config_key_is_in_the_manual():
+    text = "".join((ROOT / f"docs/{p}.md").read_text() for p in ("config", "files", "simulator"))
+    named = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`|^## \[.*", text, re.M))))
+    assert {*keys_of(Config), *keys_of(SimSettings)} - named == set()
+
+
+def test_the_python_example_runs():
+    (example,) = blocks("python")
+    exec(example, scope := {})
+    assert len(scope["plan"].chosen) == 5
+
+
+@pytest.mark.parametrize("text", [b for b in blocks("toml") if "model.zip" not in b])
+def test_the_config_examples_are_valid(text):
+    sections = tomllib.loads(text)
+    assert set(sections) <= config_of(**sections).model_fields_set
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    for name, anchor in re.findall(r"\]\(([^)#]+)#?([^)]*)\)", page.read_text()):
+        assert (target := page.parent / name).exists()
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", target.read_text(), re.MULTILINE)
+            assert anchor in ["-".join(re.findall(r"\w+", each.lower())) for each in headings]
