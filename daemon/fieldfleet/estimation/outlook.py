@@ -21,6 +21,7 @@ from fieldfleet.model.dynamics import Drift, Modes, Wind
 from fieldfleet.model.grid import OUTSIDE
 
 _PROPAGATOR_PERSISTENCE = 0.9  # its true decay depends on the scale, and may be growth
+_FOLLOWED_STEPS = 3
 
 
 class Outlook:
@@ -34,7 +35,7 @@ class Outlook:
             shift = dynamics.conditions(belief.step + 1, wind)[0] * seconds
             self.persistence = dynamics.persistence(seconds) * self._left_by_blur(dynamics, wind)
         elif isinstance(dynamics, Modes):
-            shift, self.persistence = np.zeros((1, 2)), dynamics.persistence
+            shift, self.persistence = np.zeros((1, 2)), self._left_by_modes(dynamics)
             self._renewal = model.process_noise or model.prior
             self._renewal_scale = 1 / (1 - self.persistence**2)
         else:
@@ -42,6 +43,15 @@ class Outlook:
             self.persistence = _PROPAGATOR_PERSISTENCE
         self.moves = isinstance(self._renewal, KernelCovariance) and bool(shift.any())
         self._shift = shift[:, ::-1] / self.grid.spacing[::-1] * (-1, 1) * self.moves
+
+    def _left_by_modes(self, modes: Modes) -> float:
+        """The rate at which a reading's correction fades. The modes carry it longer than ρ alone."""
+        corrections = self.belief.covariance(np.arange(self.grid.sites), self.grid.lattice(64)[0])
+        later = corrections
+        for _ in range(_FOLLOWED_STEPS):
+            later = modes.left(later)
+        left = max((later * corrections).sum(), 0) / ((corrections**2).sum() + 1e-300)
+        return min(float(left ** (1 / _FOLLOWED_STEPS)), 0.99)
 
     def _left_by_blur(self, drift: Drift, wind: Wind | None) -> float:
         """The share of the standard deviation that one step of blurring leaves."""
