@@ -1,6 +1,6 @@
 import pytest
 
-from tests.support import ROOT, cli, write_config
+from tests.support import ROOT, cli, model_of, write_config
 
 
 def test_the_shipped_config_is_valid():
@@ -49,3 +49,7 @@ def test_a_config_from_a_windows_editor_reads_the_same(tmp_path, encoding):
     )
     (tmp_path / "a.toml").write_text(text, encoding, newline="\r\n")
     assert cli("check", "-c", tmp_path / "a.toml", "--json").json["rows"] == 10
+
+
+def test_a_number_in_quotes_is_a_number_and_not_a_file():
+    assert (model_of(mean="12.5").mean == 12.5).all()

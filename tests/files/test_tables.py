@@ -39,6 +39,10 @@ SAME = {
     "bom": CLEAN.encode("utf-8-sig"),
     "utf-16": CLEAN.replace(",", "\t").encode("utf-16"),
     "windows": CLEAN.replace("\n", "\r\n").encode("cp1252"),
+    "a stray byte": CLEAN.replace("value", "value,note")
+    .replace("34.5", "34.5,déjà vu ?")
+    .encode()
+    .replace(b"?", b"\xe9"),
     "old mac": CLEAN.replace("\n", "\r"),
     "gzip": gzip.compress(CLEAN.encode()),
     "decimal commas": "sep=;\n"

@@ -6,13 +6,17 @@
 import csv
 import io
 import json
+import os
 import shutil
+import subprocess
+import sys
 from pathlib import Path
 
 import pytest
 
 from fieldfleet import Filter
 from fieldfleet.files.models import read_model
+from fieldfleet.files.tables import read_table
 from fieldfleet.service.embedded import free_port
 from tests.live import PREFIX, Peer, daemon_process
 from tests.support import cli
@@ -47,3 +51,13 @@ def test_a_format_1_model_file_gives_the_same_forecast(kind):
     field.step([150], [250], [24.0])
     for name, values in zip(("mean", "std"), field.forecast(2), strict=True):
         assert values.ravel() == pytest.approx(EXPECTED[kind][name], abs=1e-6)
+
+
+def test_an_export_in_an_ascii_locale_reads_back(tmp_path):
+    path = shutil.copytree(STORED, tmp_path / "copy") / "config.toml"
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    command = [sys.executable, "-m", "fieldfleet", "export", "readings", "-c", path]
+    (tmp_path / "a.csv").write_bytes(subprocess.check_output(command, env=ascii_only))
+    found = read_table(tmp_path / "a.csv").readings
+    assert len(found.value) == 32
+    assert (found.x[found.node == "büs 7"], found.value[found.node == "büs 7"]) == (250, 23.5)

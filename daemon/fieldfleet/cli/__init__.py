@@ -1,5 +1,6 @@
 """The command line: one module a command. Each imports its heavy parts only when it runs."""
 
+import io
 import sys
 
 import typer
@@ -45,6 +46,9 @@ app.add_typer(export.app, name="export")
 
 
 def main() -> None:
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        # Names and symbols must reach a file or a pipe whole, whatever the locale.
+        sys.stdout.reconfigure(encoding="utf-8", errors="backslashreplace")
     try:
         app(prog_name="fieldfleet")
     except (InputError, ConnectionError) as error:

@@ -45,7 +45,7 @@ class Outlook:
         self._shift = shift[:, ::-1] / self.grid.spacing[::-1] * (-1, 1) * self.moves
 
     def _left_by_modes(self, modes: Modes) -> float:
-        """The rate at which a reading's correction fades. The modes carry it longer than ρ alone."""
+        """What a step leaves of a reading's correction, which the modes carry longer than ρ."""
         corrections = self.belief.covariance(np.arange(self.grid.sites), self.grid.lattice(64)[0])
         later = corrections
         for _ in range(_FOLLOWED_STEPS):

@@ -135,11 +135,23 @@ class _Reader:
         self._skipped: dict[str, Skipped] = {}
         self._rows, self._doubtful_date = 0, ""
 
+    def _prefer_x_and_y(self) -> None:
+        """Over empty lat and lon, as in an export from an area in local metres."""
+        degrees = self._found["lat"], self._found["lon"]
+        header = ["" if index in degrees else name for index, name in enumerate(self._header)]
+        other = find_columns(header, self._settings, strict=False)
+        if {"x", "y"} <= set(other) and self._settings.lat is None:
+            del self._found["lat"], self._found["lon"]
+            self._found |= {"x": other["x"], "y": other["y"]}
+            self._in_degrees = False
+
     def take(self, chunk: list[Row]) -> None:
         width, found = len(self._header), self._found
         lines = np.array([line for line, _ in chunk])
         cells = list(zip(*((row + [""] * width)[:width] for _, row in chunk), strict=True))
         kept = np.ones(len(chunk), bool)
+        if not self._rows and self._in_degrees and not "".join(cells[found["lat"]]).strip():
+            self._prefer_x_and_y()
 
         def skip(dropped: Bools, reason: str, shown: Sequence[str]) -> None:
             if (dropped := dropped & kept).any():

@@ -38,11 +38,10 @@ def detect_encoding(head: bytes) -> str:
     even, odd = head[:400:2].count(0), head[1:400:2].count(0)
     if max(even, odd) > len(head[:400]) / 4:
         return "utf-16-be" if even > odd else "utf-16-le"
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(head)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    text = codecs.getincrementaldecoder("utf-8")("replace").decode(head)
+    # One stray byte must not turn every accent of a UTF-8 file into two wrong letters.
+    broken, beyond_ascii = text.count("\ufffd"), len(text) - len(text.encode("ascii", "ignore"))
+    return "cp1252" if broken > beyond_ascii / 3 else "utf-8"
 
 
 def read_text(path: Path, max_bytes: int) -> str:

@@ -37,11 +37,11 @@ ArrayReader: TypeAlias = Callable[[Path], Floats]
 
 
 def _numbers_or_file(given: Any, info: ValidationInfo) -> Floats | Path:
-    if isinstance(given, str | Path):
-        return beside_config(Path(given), info)
     try:
         return np.asarray(given, float)
     except (TypeError, ValueError):
+        if isinstance(given, str | Path):
+            return beside_config(Path(given), info)
         raise ValueError("give a number, a regular list of numbers, or a .npy file") from None
 
 
