@@ -87,9 +87,8 @@ class Estimator:
         kept = self.recent.where((records["fault"] == 0) & ~self.recent.wild).where(
             np.s_[-_CARRIED_OVER:]
         )
-        rate = model.step_seconds * (1 / model.memory + model.speed / model.range)
         aged = (
-            np.expm1(np.minimum(2 * rate * (self.step - kept.step), 30))
+            np.expm1(np.minimum(2 * model.fading_rate * (self.step - kept.step), 30))
             * model.prior_variance()[kept.site]
         )
         seen = Observations.merged(

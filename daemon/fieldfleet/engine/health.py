@@ -82,7 +82,7 @@ class Health:
         """`new` is one step's merged rows. `inflation` scales the model's variances."""
         nodes, first, node = np.unique(new.node, return_index=True, return_inverse=True)
         record, step = self.of(nodes), int(new.step[0])
-        everyone = Recent._make(map(np.concatenate, zip(recent, new, strict=True)))
+        everyone = recent.followed_by(new)
         seen = self._compare(new, everyone, model, inflation)
         rows, met = np.bincount(node), np.isfinite(seen.variance)
         judged = sum_by(node, seen.judged * 1.0)
@@ -138,12 +138,13 @@ class Health:
         )
         tree = KDTree(np.column_stack([points[peers.site], age / steps_in_memory]))
         count = list(range(1, min(_SEARCHED, len(age)) + 1))
-        near = tree.query(np.column_stack([points[new.site], np.zeros(len(new.site))]), count)[1]
+        here_and_now = np.column_stack([points[new.site], np.zeros(len(new.site))])
+        near = tree.query(here_and_now, count)[1]
         # The latest row of every other node too, or a parked node would find only itself.
         names, last, who = np.unique(peers.node[::-1], return_index=True, return_inverse=True)
         latest, who = len(age) - 1 - last, who[::-1]
         beside = KDTree(tree.data[latest]).query(
-            np.column_stack([points[new.site], np.zeros(len(new.site))]),
+            here_and_now,
             list(range(1, min(_PEERS + 1, len(names)) + 1)),
         )[1]
         near = np.hstack([near, latest[beside]])
@@ -197,11 +198,10 @@ def _correlation(model: FieldModel, first: Ints, second: Ints, steps: Ints) -> F
     """Low rather than high: time apart counts as if the wind blew the wrong way."""
     variance = model.prior_variance()
     spatial = model.prior.pairs(first.ravel(), second.ravel()).reshape(first.shape)
-    rate = model.step_seconds / model.memory + model.speed * model.step_seconds / model.range
     return np.asarray(
         spatial
         / np.sqrt(variance[first] * variance[second] + 1e-300)
-        * np.exp(-rate * np.abs(steps))
+        * np.exp(-model.fading_rate * np.abs(steps))
     )
 
 

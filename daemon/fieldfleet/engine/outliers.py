@@ -25,9 +25,7 @@ def confirmed(wild: Recent, recent: Recent, model: FieldModel) -> Bools:
     """Which of this step's wild readings another node has seen the like of, close by and lately."""
     step = wild.step[0]
     lately = recent.where(recent.step >= step - _CONFIRMED_WITHIN)
-    others = Recent._make(
-        map(np.concatenate, zip(lately.where(lately.wild), wild.merged(), strict=True))
-    )
+    others = lately.where(lately.wild).followed_by(wild.merged())
     points, level = model.grid.site_points, model.typical_at(int(step))
     count = min(_NEIGHBOURS, len(others.site))
     distance, near = KDTree(points[others.site]).query(points[wild.site], list(range(1, count + 1)))

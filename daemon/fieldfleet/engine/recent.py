@@ -38,7 +38,9 @@ class Recent(NamedTuple):
         )
         return self.where(starts)._replace(value=value, wild=wild)
 
+    def followed_by(self, newer: "Recent") -> "Recent":
+        return Recent._make(map(np.concatenate, zip(self, newer, strict=True)))
+
     def joined(self, newer: "Recent") -> "Recent":
         """A step's rows are never cut, however many they are."""
-        both = Recent._make(map(np.concatenate, zip(self, newer, strict=True)))
-        return both.where(np.s_[-max(KEPT, len(newer.site)) :])
+        return self.followed_by(newer).where(np.s_[-max(KEPT, len(newer.site)) :])

@@ -54,7 +54,7 @@ class Stationary:
     def _by_offset(self) -> Floats:
         grid = self.model.grid
         down, across = np.arange(1 - grid.rows, grid.rows), np.arange(1 - grid.cols, grid.cols)
-        distance = np.hypot(down[:, None] * grid.spacing[1], across * grid.spacing[0])
+        distance = grid.offset_distances(down, across)
         return self.kernel.correlation(distance).astype(np.float32)
 
     def correlations(self, sites: Ints) -> Floats:

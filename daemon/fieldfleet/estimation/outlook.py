@@ -61,7 +61,7 @@ class Outlook:
         taps = drift.taps(self.grid, model.step_seconds, self.belief.step + 1, wind)
         down, across = (np.convolve(w, w[::-1]) for w in (t.weights.mean(axis=0) for t in taps))
         rows, cols = (np.arange(len(each)) - len(each) // 2 for each in (down, across))
-        distance = np.hypot(rows[:, None] * self.grid.spacing[1], cols * self.grid.spacing[0])
+        distance = self.grid.offset_distances(rows, cols)
         return float(np.sqrt(down @ prior.kernel.correlation(distance) @ across))
 
     def drift_at(self, place: Floats) -> Floats:
@@ -76,7 +76,7 @@ class Outlook:
             return None
         kernel, grid = self._renewal.kernel, self.grid
         rows, cols = np.arange(2 * grid.rows + 1), np.arange(2 * grid.cols + 1)
-        distance = np.hypot(rows[:, None] * grid.spacing[1], cols * grid.spacing[0])
+        distance = grid.offset_distances(rows, cols)
         return kernel.variance * kernel.correlation(distance)
 
     def now_and_renewed(self, first: Ints, second: Ints) -> tuple[Floats, Floats]:

@@ -67,8 +67,11 @@ class Table:
         x, y = self.readings.x, self.readings.y
         moved = grid.projection.convert(source, x, y)
         outside = grid.site_at(*moved) == OUTSIDE
-        swapped = grid.site_at(*grid.projection.convert(source, y, x)) != OUTSIDE
-        if swapped.mean() > 0.5 and outside.mean() > 0.9:
+        # Converting every row again is only worth it when nearly all of them miss.
+        if (
+            outside.mean() > 0.9
+            and (grid.site_at(*grid.projection.convert(source, y, x)) != OUTSIDE).mean() > 0.5
+        ):
             first, second = ("lat", "lon") if self.in_degrees else ("x", "y")
             raise InputError(
                 f"{self.path}: the axes are swapped: the rows fit the other way round. Add "
@@ -128,12 +131,15 @@ class _Reader:
             )
         if values is False:
             self._found.pop("value", None)
-        self._in_degrees = "lat" in self._found
         self._marks: dict[int, str] = {}
         self._names: dict[str, str] = {}  # so that each node's name is held once
         self._parts: list[tuple[Readings, Floats, Ints]] = []
         self._skipped: dict[str, Skipped] = {}
         self._rows, self._doubtful_date = 0, ""
+
+    @property
+    def _in_degrees(self) -> bool:
+        return "lat" in self._found
 
     def _prefer_x_and_y(self) -> None:
         """Over empty lat and lon, as in an export from an area in local metres."""
@@ -143,7 +149,6 @@ class _Reader:
         if {"x", "y"} <= set(other) and self._settings.lat is None:
             del self._found["lat"], self._found["lon"]
             self._found |= {"x": other["x"], "y": other["y"]}
-            self._in_degrees = False
 
     def take(self, chunk: list[Row]) -> None:
         width, found = len(self._header), self._found

@@ -94,10 +94,16 @@ def _label(transform: Transform | None, kind: str) -> str:
 
 
 class _Contest:
-    def __init__(self, judge: Callable[[FieldModel], Verdict], progress: Progress) -> None:
-        self._judge, self._progress = judge, progress
+    def __init__(
+        self,
+        sample: Callable[[Transform | None], Samples],
+        judge: Callable[[FieldModel], Verdict],
+        progress: Progress,
+    ) -> None:
+        self._sample, self._judge, self._progress = sample, judge, progress
         self.verdicts: dict[str, Verdict] = {}
         self.best = ""
+        self.still = cache(lambda transform: Parametric.fit(sample(transform), transform, False))
 
     def enter(self, label: str, model: FieldModel) -> bool:
         self._progress(label)
@@ -108,13 +114,12 @@ class _Contest:
 
     def parametric(
         self,
-        sample: Callable[[Transform | None], Samples],
         grid: Grid,
         transforms: list[Transform],
         wind: tuple[float, float] = (0, 0),
     ) -> tuple[Parametric, bool]:
         """The best, and whether it has a trend."""
-        best = Parametric.fit(sample(None), None, False)
+        sample, best = self._sample, self.still(None)
         self.enter("parametric, still", best.on(grid))
         other = Parametric.fit(sample(None), None, False, best.parameters, wind)
         if other.parameters.spread and self.enter("parametric, moving", other.on(grid)):
@@ -169,13 +174,11 @@ def fit_history(
             model, noise_variance=noise_std**2 * slope, non_negative=_non_negative(values)
         )
 
-    contest = _Contest(lambda model: examine(finished(model), [questions], False), progress)
     early = history.part(0, split)
+    sample = cache(partial(Samples.of_history, early))
+    contest = _Contest(sample, lambda model: examine(finished(model), [questions], False), progress)
     with single_thread():
-        sample = cache(partial(Samples.of_history, early))
-        best, trend = contest.parametric(
-            sample, thin.grid, _transforms(values), shift_per_step(early)
-        )
+        best, trend = contest.parametric(thin.grid, _transforms(values), shift_per_step(early))
         transform, recipe = best.transform, None
         if split >= modal.FEWEST_FRAMES and grid.sites <= modal.MOST_SITES:
             for ridge, shrinkage in _LEARNED:
@@ -278,12 +281,12 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress) -> Fit
         )
         return examine(replace(model, non_negative=_non_negative(readings.value)), runs, True)
 
-    contest = _Contest(judge, progress)
+    contest = _Contest(sample, judge, progress)
     transforms = _transforms(samples.value)
-    best, trend = contest.parametric(sample, coarse, transforms)
+    best, trend = contest.parametric(coarse, transforms)
     wanders = False
     for transform in [None, *transforms] if grid.sites <= modal.MOST_SITES else []:
-        still = Parametric.fit(sample(transform), transform, False)
+        still = contest.still(transform)
         wandering = with_wandering_level(still.on(coarse), sample(transform))
         if contest.enter(_label(transform, "parametric, wandering level"), wandering):
             best, trend, wanders = still, False, True

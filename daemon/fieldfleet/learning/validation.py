@@ -50,9 +50,7 @@ def examine(model: FieldModel, runs: Iterable[list[Question]], noisy_answers: bo
                 if belief is not start
                 else replace(start, step=step)
             )
-            if transform is not None:
-                values = transform.forward(values)
-            merged = Observations.merged(sites, values, model.noise_variance)
+            merged = Observations.merged(sites, model.latent(values), model.noise_variance)
             belief = belief.update(
                 merged._replace(variances=merged.variances + model.local_variance)
             )
@@ -60,8 +58,7 @@ def examine(model: FieldModel, runs: Iterable[list[Question]], noisy_answers: bo
             told = mean if transform is None else transform.moments(mean, np.sqrt(variance))[0]
             errors.append((np.maximum(told, 0) if model.non_negative else told) - truth)
             variance = variance + (model.noise_variance + model.local_variance) * noisy_answers
-            latent = truth if transform is None else transform.forward(truth)
-            scores.append((latent - mean) / np.sqrt(variance + 1e-300))
+            scores.append((model.latent(truth) - mean) / np.sqrt(variance + 1e-300))
     error = np.concatenate(errors)
     return Verdict(
         float(np.sqrt(np.mean(error**2))) if len(error) else np.nan, np.concatenate(scores)

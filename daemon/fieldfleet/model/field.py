@@ -81,6 +81,11 @@ class FieldModel:
         return float(np.linalg.norm(self.dynamics.wind.values, axis=-1).max())
 
     @property
+    def fading_rate(self) -> float:
+        """How fast, a step, a reading stops telling of its own place: by fading and by drifting."""
+        return self.step_seconds / self.memory + self.speed * self.step_seconds / self.range
+
+    @property
     def rests_at_prior(self) -> bool:
         """Without readings, the belief stays at the prior and returns to it."""
         return (

@@ -155,6 +155,10 @@ class Grid:
     def points(self, row: ArrayLike, col: ArrayLike) -> Floats:
         return self.projection.points(*self.coordinates(row, col))
 
+    def offset_distances(self, down: Ints, across: Ints) -> Floats:
+        """(down, across) metres spanned by so many rows and columns, at the centre of the grid."""
+        return np.asarray(np.hypot(down[:, None] * self.spacing[1], across * self.spacing[0]))
+
     def pixel_at(self, x: ArrayLike, y: ArrayLike) -> Ints:
         """The pixel under each position, masked or not, or OUTSIDE. Outer edges are inside."""
         with np.errstate(invalid="ignore", over="ignore"):

@@ -28,7 +28,7 @@ class Torus:
 
     def spectrum(self, kernel: Kernel) -> Floats:
         down, across = (np.minimum(np.arange(n), n - np.arange(n)) for n in self.shape)
-        distance = np.hypot(down[:, None] * self.grid.spacing[1], across * self.grid.spacing[0])
+        distance = self.grid.offset_distances(down, across)
         return np.asarray(
             np.maximum(fft.rfft2(kernel.variance * kernel.correlation(distance)).real, 0)
         )

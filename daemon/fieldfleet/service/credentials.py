@@ -23,7 +23,7 @@ def password(settings: MqttSettings) -> str | None:
 
 
 def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
-    if not settings.url.lower().startswith("mqtts:"):
+    if not settings.encrypted:
         return None
     try:
         files: object = settings.ca_file

@@ -139,8 +139,11 @@ class Link:
         if self.ready.is_set() and not self._closing:
             self._trouble("the connection to the broker was lost")
         elif not (self._answered or self._closing):
-            secure = self._settings.url.lower().startswith("mqtts:")
-            cause = "it may want another client certificate" if secure else "it may want mqtts://"
+            cause = (
+                "it may want another client certificate"
+                if self._settings.encrypted
+                else "it may want mqtts://"
+            )
             self._trouble(f"the broker hung up without answering; {cause}")
         self._answered = False
         self.ready.clear()

@@ -67,6 +67,10 @@ class MqttSettings(Section):
         return self
 
     @property
+    def encrypted(self) -> bool:
+        return self.url.lower().startswith("mqtts:")
+
+    @property
     def address(self) -> tuple[str, int]:
         parts = urlsplit(self.url)
         return parts.hostname or "", parts.port or _PORTS[parts.scheme]
