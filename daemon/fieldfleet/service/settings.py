@@ -58,7 +58,7 @@ class MqttSettings(Section):
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
-        if (self.ca_file or self.cert_file) and not self.url.lower().startswith("mqtts:"):
+        if (self.ca_file or self.cert_file) and not self.encrypted:
             raise ValueError("certificates are given, so url must start with mqtts://")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
