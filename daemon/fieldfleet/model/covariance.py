@@ -28,12 +28,31 @@ class KernelCovariance:
     kernel: Kernel
     grid: Grid
 
+    def stretched(self, points: Floats) -> Floats:
+        """True positions as the kernel sees them. Its bearing is true at the grid's centre."""
+        return self.kernel.stretched(points, self.grid.projection.east_north(*self.grid.centre))
+
+    @cached_property
+    def points(self) -> Floats:
+        """(sites, dims) `stretched` positions."""
+        return self.stretched(self.grid.site_points)
+
+    def by_offset(self, down: Ints, across: Ints) -> Floats:
+        """(down, across) correlation over so many rows and columns, at the centre of the grid."""
+        grid = self.grid
+        if self.kernel.across is None:
+            return self.kernel.correlation(grid.offset_distances(down, across))
+        row, col = (grid.rows - 1) / 2, (grid.cols - 1) / 2
+        ends = grid.points(row + np.array([-0.5, 0.5, 0, 0]), col + np.array([0, 0, -0.5, 0.5]))
+        north, south, west, east = self.stretched(ends)
+        offsets = down[:, None, None] * (south - north) + across[:, None] * (east - west)
+        return self.kernel.correlation(np.linalg.norm(offsets, axis=-1))
+
     def block(self, rows: Ints, cols: Ints) -> Floats:
-        points = self.grid.site_points
-        return self.kernel.between(points[rows], points[cols])
+        return self.kernel.between(self.points[rows], self.points[cols])
 
     def pairs(self, first: Ints, second: Ints) -> Floats:
-        points = self.grid.site_points
+        points = self.points
         return self.kernel.variance * self.kernel.correlation(
             np.linalg.norm(points[first] - points[second], axis=1)
         )

@@ -10,6 +10,7 @@ from fieldfleet.arrays import Floats, Ints
 from fieldfleet.model.covariance import Covariance, KernelCovariance, SampleCovariance
 from fieldfleet.model.dynamics import Drift, Dynamics, Modes
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.layers import Layer
 from fieldfleet.model.transform import Transform
 
 DAY = 86400.0
@@ -43,6 +44,7 @@ class FieldModel:
     transform: Transform | None = None  # if given, all of the above is on its scale
     calibration: float = 1.0  # factor on published standard deviations
     provisional: bool = False  # a stand-in until a model has been learned
+    layers: tuple[Layer, ...] = ()  # added to v and s
 
     def mean_at(self, step: int) -> Floats:
         if self.cycle is None:

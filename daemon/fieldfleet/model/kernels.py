@@ -24,12 +24,30 @@ class Kernel:
     exponential: ρ(h) = exp(−h). squared_exponential: ρ(h) = exp(−h²).
     matern: ρ(h) = 2^(1−ν) (ch)^ν K_ν(ch) / Γ(ν), for `smoothness` ν and the c that gives 1/e.
     white: no correlation between distinct places.
+
+    With `across`, the range holds along `bearing` alone, and `across` at right angles to it.
+    Distances are then those between places that have been through `stretched`.
     """
 
     variance: float
     range: float
     family: Family = "exponential"
     smoothness: float = 1.5
+    across: float | None = None  # metres
+    bearing: float = 90.0  # degrees clockwise from north
+
+    def stretched(self, points: Floats, east_north: Floats) -> Floats:
+        """(..., dims) positions, pulled apart across the bearing so that one range fits all ways.
+
+        `east_north` is (2, dims): the unit vectors that point east and north.
+        """
+        if self.across is None:
+            return points
+        angle = math.radians(self.bearing)
+        sideways = np.array([math.cos(angle), -math.sin(angle)]) @ east_north
+        return np.asarray(
+            points + (self.range / self.across - 1) * (points @ sideways)[..., None] * sideways
+        )
 
     def correlation(self, distance: Floats) -> Floats:
         scaled = np.asarray(distance) / self.range

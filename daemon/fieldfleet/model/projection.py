@@ -95,6 +95,15 @@ class Projection:
         height = radius * (1 - _ECCENTRICITY_SQUARED) * np.sin(lat)
         return np.stack([ring * np.cos(lon), ring * np.sin(lon), height], axis=-1)
 
+    def east_north(self, x: ArrayLike, y: ArrayLike) -> Floats:
+        """(..., 2, dims) unit vectors to true east and true north, in the space of `points`."""
+        if not self.on_earth:
+            return np.broadcast_to(np.eye(2), (*np.broadcast(x, y).shape, 2, 2))
+        lon, lat = np.radians(self.to_lonlat(*np.broadcast_arrays(x, y)))
+        east = [-np.sin(lon), np.cos(lon), np.zeros_like(lon)]
+        north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
+        return np.stack([np.stack(east, axis=-1), np.stack(north, axis=-1)], axis=-2)
+
     def metres_per_unit(self, x: float, y: float) -> tuple[float, float]:
         """Ground distance of one unit along x and along y, at a place."""
         if not self.on_earth:

@@ -1,0 +1,43 @@
+"""What users know already: elevation, depth, distance to a road, a forecast."""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fieldfleet.arrays import Bools, Floats, Ints
+
+
+@dataclass(frozen=True, eq=False)
+class Covariate:
+    """A known quantity at each site. Between two frames it is interpolated."""
+
+    name: str
+    frames: Floats  # (times, sites), all finite
+    times: Floats | None = None  # Unix time of each frame, rising; None if there is one frame
+
+    @cached_property
+    def usual(self) -> Floats:
+        """(sites,) the mean over time."""
+        return np.asarray(self.frames.mean(axis=0))
+
+    def covers(self, time: Floats | float) -> Bools:
+        """The first and last frames each hold for one more interval."""
+        if self.times is None:
+            return np.ones(np.shape(time), bool)
+        earliest = 2 * self.times[0] - self.times[1]
+        latest = 2 * self.times[-1] - self.times[-2]
+        return np.asarray((earliest <= np.asarray(time)) & (np.asarray(time) <= latest))
+
+    def at(self, time: Floats | float, sites: Ints) -> Floats:
+        """At one time, or at one for each site. The usual value stands in where none is known."""
+        if self.times is None:
+            return np.asarray(self.frames[0, sites])
+        place = np.interp(time, self.times, np.arange(len(self.times)))
+        before = np.minimum(np.asarray(place).astype(int), len(self.times) - 2)
+        share = place - before
+        value = (1 - share) * self.frames[before, sites] + share * self.frames[before + 1, sites]
+        return np.where(self.covers(time), value, self.usual[sites])
+
+    def on_sites(self, sites: Ints) -> "Covariate":
+        return replace(self, frames=self.frames[:, sites])
