@@ -59,7 +59,7 @@ class Bus(Node):
 
 @dataclass(eq=False)
 class Buoy(Node):
-    """Drifts with the model's wind and with eddies, and is put back when it runs aground."""
+    """Drifts with the wind where it is and with eddies, and is put back when it runs aground."""
 
     kind: ClassVar[Kind] = "incidental"
 
@@ -67,8 +67,9 @@ class Buoy(Node):
         model, grid = self.model, self.model.grid
         move = 0.5 * self.rng.standard_normal(2)
         if isinstance(model.dynamics, Drift):
-            east, north = model.dynamics.wind.at(step).mean(axis=0) * model.step_seconds
-            move += (-north / grid.spacing[1], east / grid.spacing[0])
+            shift = model.dynamics.shift(grid, model.step_seconds, step, None)
+            site = grid.site_at(*grid.coordinates(*self.place))
+            move += shift[0 if len(shift) == 1 else site]
         self.place = self.place + move
         if grid.site_at(*grid.coordinates(*self.place)) == OUTSIDE:
             self.place = random_place(grid, self.rng)

@@ -59,6 +59,8 @@ class SparseDrift:
     def carry(self, values: Floats, step: int, steps: int, wind: Wind | None) -> Floats:
         """(sites, ...) values at `step`, that many steps later, as a new array."""
         drift, seconds = self._drift, self._model.step_seconds
+        if steps == 0:
+            return values.copy()
         if drift.steady and not any(each.any() for each in drift.conditions(step, wind)):
             return values * drift.persistence(steps * seconds)
         if drift.steady and steps > _LONGEST_STEPWISE:
@@ -67,7 +69,11 @@ class SparseDrift:
             if travel > max(self._model.grid.extent) + self._kernel.reach(1e-6):
                 return np.zeros_like(values)
             if spread < 2 * min(self._model.grid.spacing):
-                return np.asarray(self._matrix(step, wind, steps * seconds) @ values)
+                # A steady wind curves across an uneven grid, so it is followed in legs.
+                legs = 1 if self._model.grid.even else _LONGEST_STEPWISE
+                for _ in range(legs):
+                    values = self._matrix(step, wind, steps * seconds / legs) @ values
+                return values
         for ahead in range(1, steps + 1):
             values = self._matrix(step + ahead, wind, seconds) @ values
         return values

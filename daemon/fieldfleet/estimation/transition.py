@@ -68,7 +68,8 @@ class Transitions:
             if isinstance(dynamics, Drift):
                 latest = key, self._drift(dynamics, step, wind)
             else:
-                latest = key, self._propagator(dynamics, *conditions)
+                shift = dynamics.translation_on(model.grid, model.step_seconds, step, wind)
+                latest = key, self._propagator(dynamics, shift, conditions[1])
             self._latest = latest
         return latest[1]
 

@@ -12,7 +12,7 @@ from fieldfleet.errors import InputError
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.kernels import NEGLIGIBLE
 
-Wind: TypeAlias = tuple[float, float]  # m/s, along the grid's x and y
+Wind: TypeAlias = tuple[float, float]  # m/s, to true east and true north
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +86,14 @@ class Drift:
     def uniform(self) -> bool:
         return self.wind.uniform and self.diffusion.uniform
 
+    @property
+    def moves(self) -> bool:
+        return bool(self.wind.values.any() or self.diffusion.values.any())
+
+    def uniform_on(self, grid: Grid) -> bool:
+        """Whether one kernel serves every site. For a live wind that also takes `grid.even`."""
+        return self.uniform and (not self.moves or grid.even)
+
     def conditions(self, step: int, wind: Wind | None) -> tuple[Floats, Floats]:
         """Wind (n, 2) and diffusion (n,) for the move into `step`; n is 1 or the sites."""
         blowing = self.wind.at(step) if wind is None else np.array([wind], float)
@@ -93,16 +101,27 @@ class Drift:
         count = max(len(blowing), len(diffusion))
         return np.broadcast_to(blowing, (count, 2)), np.broadcast_to(diffusion, (count,))
 
+    def shift(self, grid: Grid, seconds: float, step: int, wind: Wind | None) -> Floats:
+        """(1 or sites, 2) rows (downwards) and columns travelled on the move into `step`."""
+        blowing = self.conditions(step, wind)[0]
+        if not blowing.any():
+            return np.zeros((1, 2))
+        return grid.pixels_crossed(blowing * seconds)
+
+    def spread(self, grid: Grid, seconds: float, step: int) -> Floats:
+        """(1 or sites, 2) variance that diffusion adds, in rows² and columns²."""
+        diffusion = self.diffusion.at(step)
+        if not diffusion.any():
+            return np.zeros((1, 2))
+        return np.asarray((2 * diffusion * seconds)[:, None] / grid.pixel_sizes**2)
+
     def taps(self, grid: Grid, seconds: float, step: int, wind: Wind | None) -> tuple[Taps, Taps]:
         """The kernel down the rows and across the columns."""
-        blowing, diffusion = self.conditions(step, wind)
-        width, height = grid.spacing
-        spread = 2 * diffusion * seconds
         # Beyond a few grids away the source is unrelated to the area, however far it is.
         far = 100 * max(grid.shape)
-        down = np.clip(blowing[:, 1] * seconds / height, -far, far)
-        across = np.clip(-blowing[:, 0] * seconds / width, -far, far)
-        return _taps(down, spread / height**2), _taps(across, spread / width**2)
+        source = np.clip(-self.shift(grid, seconds, step, wind), -far, far)
+        source, spread = np.broadcast_arrays(source, self.spread(grid, seconds, step))
+        return _taps(source[:, 0], spread[:, 0]), _taps(source[:, 1], spread[:, 1])
 
 
 def _taps(offset: Floats, variance: Floats) -> Taps:
@@ -149,6 +168,18 @@ class Propagator:
     def conditions(self, seconds: float, step: int, wind: Wind | None) -> tuple[Floats, Floats]:
         shift = self.translation.at(step) if wind is None else np.array([wind]) * seconds
         return shift, self.dilation.at(step)
+
+    def translation_on(self, grid: Grid, seconds: float, step: int, wind: Wind | None) -> Floats:
+        """(1 or sites, 2) a, which lies along the grid's axes. A live wind is turned on to them."""
+        metres = self.conditions(seconds, step, wind)[0]
+        if wind is None or not grid.projection.on_earth:
+            return metres
+        return grid.pixels_crossed(metres)[:, ::-1] * grid.spacing * (1, -1)
+
+    def shift(self, grid: Grid, seconds: float, step: int, wind: Wind | None) -> Floats:
+        """(1 or sites, 2) rows (downwards) and columns travelled on the move into `step`."""
+        metres = self.translation_on(grid, seconds, step, wind)
+        return (metres / grid.spacing * (1, -1))[:, ::-1]
 
     def rows(self, grid: Grid, sites: Ints, shift: Floats, dilation: Floats) -> Floats:
         """H[sites, :]"""

@@ -22,6 +22,12 @@ OUTSIDE = -1
 # Checked before anything is allocated, so that a slip in `pixel` is refused at once.
 MAX_PIXELS = 100_000_000
 
+# One bearing and scale serve a grid if they misplace a journey by at most this share of its length.
+EVEN_WITHIN = 0.01
+_PROBES = 9  # along each side; projections vary too smoothly to need more
+# Pixels of degrees shrink to nothing at a pole. They count as at least this share of the centre's.
+_NARROWEST = 0.05
+
 
 @dataclass(frozen=True, eq=False)
 class Grid:
@@ -108,6 +114,52 @@ class Grid:
         """A pixel's width and height in metres, at the centre of the grid."""
         along_x, along_y = self.projection.metres_per_unit(*self.centre)
         return self.dx * along_x, self.dy * along_y
+
+    def ground_axes(self, row: ArrayLike, col: ArrayLike) -> Floats:
+        """(..., 2, 2) metres to true east and north (rows) of a pixel down and one across."""
+        along = self.projection.ground_axes(*self.coordinates(row, col))
+        return along[..., ::-1] * (-self.dy, self.dx)
+
+    @cached_property
+    def centre_axes(self) -> Floats:
+        """`ground_axes` at the centre of the grid."""
+        return self.ground_axes((self.rows - 1) / 2, (self.cols - 1) / 2)
+
+    @cached_property
+    def even(self) -> bool:
+        """Whether pixels have nearly the same size and bearing all over the grid."""
+        if not self.projection.on_earth:
+            return True
+        probes = np.meshgrid(*(np.linspace(0, length - 1, _PROBES) for length in self.shape))
+        change = self.ground_axes(*probes) @ np.linalg.inv(self.centre_axes) - np.eye(2)
+        if not np.isfinite(change).all():
+            return False
+        return bool(np.linalg.norm(change, 2, axis=(-2, -1)).max() <= EVEN_WITHIN)
+
+    @cached_property
+    def _pixels_per_metre(self) -> Floats:
+        """(1 or sites, 2, 2) rows and columns that a metre east, or north, crosses."""
+        if self.even:
+            return np.asarray(np.linalg.inv(self.centre_axes)[None], float)
+        axes = self.ground_axes(*self.site_rows_cols)
+        # A site at the very edge of what the CRS can show has no neighbour to measure against.
+        axes[~np.isfinite(axes).all(axis=(1, 2))] = self.centre_axes
+        if self.projection.in_degrees:
+            axes[:, 0, 1] = np.maximum(axes[:, 0, 1], _NARROWEST * self.centre_axes[0, 1])
+        return np.asarray(np.linalg.inv(axes), float)
+
+    def pixels_crossed(self, metres: Floats) -> Floats:
+        """(1 or sites, 2) rows down and columns across, of (1 or sites, 2) metres east, north."""
+        if not self.projection.on_earth:
+            return metres[:, ::-1] / (-self.dy, self.dx)
+        return np.asarray((self._pixels_per_metre @ metres[:, :, None])[:, :, 0])
+
+    @cached_property
+    def pixel_sizes(self) -> Floats:
+        """(1 or sites, 2) metres on the ground from one row to the next, and one column."""
+        if not self.projection.on_earth:
+            return np.array([[self.dy, self.dx]], float)
+        return np.asarray(1 / np.linalg.norm(self._pixels_per_metre, axis=2))
 
     @property
     def extent(self) -> tuple[float, float]:

@@ -104,11 +104,26 @@ class Projection:
         north = [-np.sin(lat) * np.cos(lon), -np.sin(lat) * np.sin(lon), np.cos(lat)]
         return np.stack([np.stack(east, axis=-1), np.stack(north, axis=-1)], axis=-2)
 
+    def ground_axes(self, x: ArrayLike, y: ArrayLike) -> Floats:
+        """(..., 2, 2) metres to true east and north (rows) of a unit along x and y (columns)."""
+        x, y = np.asarray(x, float), np.asarray(y, float)
+        nudge = self._nudge
+        with np.errstate(invalid="ignore"):
+            along_x = self.points(x + nudge, y) - self.points(x - nudge, y)
+            along_y = self.points(x, y + nudge) - self.points(x, y - nudge)
+            axes = np.stack([along_x, along_y], axis=-1) / (2 * nudge)
+            return np.asarray(self.east_north(x, y) @ axes)
+
+    @property
+    def _nudge(self) -> float:
+        """About 100 m in the CRS's units: far above rounding, and far below Earth's curvature."""
+        return 1e-3 if self.in_degrees else 100 / self.nominal_metres
+
     def metres_per_unit(self, x: float, y: float) -> tuple[float, float]:
         """Ground distance of one unit along x and along y, at a place."""
         if not self.on_earth:
             return 1.0, 1.0
-        nudge = 1e-3 if self.in_degrees else 100 / self.nominal_metres
+        nudge = self._nudge
         west, east, south, north = self.points(
             [x - nudge, x + nudge, x, x], [y, y, y - nudge, y + nudge]
         )

@@ -34,11 +34,13 @@ class Torus:
         )
 
     def transfer(self, drift: Drift, seconds: float, step: int, wind: Wind | None = None) -> Floats:
-        """The spectrum of H, for a drift that is the same everywhere."""
+        """The spectrum of H, for the drift as it is in the middle of the area."""
 
         def response(taps: Taps, frequency: Floats) -> Floats:
-            offsets = taps.first[0] + np.arange(taps.weights.shape[1])
-            return np.asarray(np.exp(2j * np.pi * np.outer(frequency, offsets)) @ taps.weights[0])
+            site = 0 if len(taps.first) == 1 else self.grid.lattice(1)[0][0]
+            offsets = taps.first[site] + np.arange(taps.weights.shape[1])
+            waves = np.exp(2j * np.pi * np.outer(frequency, offsets))
+            return np.asarray(waves @ taps.weights[site])
 
         down, across = drift.taps(self.grid, seconds, step, wind)
         return drift.persistence(seconds) * np.outer(
