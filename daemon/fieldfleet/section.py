@@ -17,6 +17,10 @@ from pydantic import (
     model_validator,
 )
 
+# The means of the Gregorian calendar. A step of a whole number of these follows the calendar.
+MONTH = 2_629_746.0
+YEAR = 12 * MONTH
+
 SECONDS = {
     **dict.fromkeys(("ms", "millisecond", "milliseconds"), 1e-3),
     **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
@@ -24,6 +28,8 @@ SECONDS = {
     **dict.fromkeys(("h", "hr", "hour", "hours"), 3600.0),
     **dict.fromkeys(("d", "day", "days"), 86400.0),
     **dict.fromkeys(("w", "week", "weeks"), 604800.0),
+    **dict.fromkeys(("month", "months"), MONTH),
+    **dict.fromkeys(("year", "years"), YEAR),
 }
 METRES = {
     **dict.fromkeys(("m", "metre", "metres", "meter", "meters"), 1.0),
@@ -54,15 +60,25 @@ def _reader(units: Mapping[str, float], example: str) -> Callable[[object], floa
     return read
 
 
-read_duration = _reader(SECONDS, '"500ms", "30s", "10m", "1h30m" or "7d"')
+read_duration = _reader(SECONDS, '"500ms", "30s", "10m", "1h30m", "7d" or "1month"')
 read_length = _reader(METRES, '250 (metres), "250m" or "1.5km"')
 read_speed = _reader(METRES_PER_SECOND, '2 (m/s), "7km/h" or "4kn"')
 
 
+def whole_months(seconds: float) -> int:
+    """How many calendar months a step of this length stands for; 0 if it is a fixed length."""
+    if seconds % MONTH == 0:
+        return int(seconds // MONTH)
+    return 0
+
+
 def spell_duration(seconds: float) -> str:
-    """The duration as a config would have it, to three figures."""
+    """The duration as a config would have it, to three figures. Whole months are exact."""
     if math.isinf(seconds):
         return "inf"
+    if months := whole_months(seconds):
+        count, unit = (months, "month") if months % 12 else (months // 12, "year")
+        return f"1{unit}" if count == 1 else f"{count}{unit}s"
     for unit in ("d", "h", "m"):
         if seconds >= 2 * SECONDS[unit] or seconds == SECONDS[unit]:
             return f"{seconds / SECONDS[unit]:.3g}{unit}"

@@ -7,7 +7,7 @@ from fieldfleet.engine.engine import Engine, Outcome
 from fieldfleet.engine.events import Event, ModelChange
 from fieldfleet.learning.fitting import fit_readings
 from fieldfleet.learning.schedule import MOST_READINGS, RefitSchedule
-from fieldfleet.model.readings import Reading, Readings
+from fieldfleet.model.readings import Reading, Readings, start_of
 from fieldfleet_sim.scoring import Score
 from fieldfleet_sim.world import Orders, Traffic, World
 
@@ -31,7 +31,7 @@ def turns(world: World, engine: Engine, steps: int) -> Iterator[Turn]:
         list[Event](),
     )
     model, first, score = world.model, engine.first_step, Score()
-    hello = world.introduce((first + 0.5) * model.step_seconds)
+    hello = world.introduce(start_of(first + 0.5, model.step_seconds))
     outcome = engine.step(first, Readings.of([]), hello.statuses)
     for step in range(first + 1, first + 1 + steps):
         traffic = world.step(step, orders_in(outcome))
@@ -43,7 +43,7 @@ def turns(world: World, engine: Engine, steps: int) -> Iterator[Turn]:
                 fit = fit_readings(
                     Readings.of(heard), model.grid, model.step_seconds, simple="moving"
                 )
-                learned = [ModelChange((step + 1.5) * model.step_seconds, fit.model)]
+                learned = [ModelChange(start_of(step + 1.5, model.step_seconds), fit.model)]
         score.add(world.frame, outcome.estimate, model.typical_at(step), len(traffic.readings))
         yield Turn(traffic, outcome, score)
 

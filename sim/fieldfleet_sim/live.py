@@ -11,7 +11,7 @@ import numpy as np
 from fieldfleet.arrays import Floats
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.errors import InputError
-from fieldfleet.model.readings import step_of
+from fieldfleet.model.readings import start_of, step_of
 from fieldfleet.service.config import Config
 from fieldfleet.service.logs import log
 from fieldfleet_sim.radio import Radio
@@ -63,7 +63,7 @@ class LiveRun:
                 'the daemon follows the wall clock; give it clock.mode = "lockstep" too'
             )
         first = radio.heard["status"]["next_step"]
-        self._exchange(first, world.introduce((first + 0.5) * self._config.clock.step))
+        self._exchange(first, world.introduce(start_of(first + 0.5, self._config.clock.step)))
         for step in count(first + 1):
             traffic = world.step(step, radio.orders())
             if self._reveal is not None:
@@ -101,10 +101,10 @@ class LiveRun:
         step = step_of(time.time(), seconds)
         while True:
             step = max(step + 1, step_of(time.time(), seconds))
-            time.sleep(max((step + _ACT_AT) * seconds - time.time(), 0))
+            time.sleep(max(start_of(step + _ACT_AT, seconds) - time.time(), 0))
             traffic = world.step(step, radio.orders())
             radio.send(traffic)
-            patience = (step + 1 + _ACT_AT) * seconds - time.time()
+            patience = start_of(step + 1 + _ACT_AT, seconds) - time.time()
             radio.wait(partial(radio.has, "map", step), patience)
             self._score(step, world.frame, len(traffic.readings))
             yield step

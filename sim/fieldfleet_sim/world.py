@@ -9,7 +9,7 @@ from fieldfleet.engine.events import Status, Target
 from fieldfleet.learning.report import as_settings
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE, Grid
-from fieldfleet.model.readings import Reading
+from fieldfleet.model.readings import Reading, start_of
 from fieldfleet.planning.roads import Roads
 from fieldfleet.planning.terrain import Terrain
 from fieldfleet_sim.nodes import Buoy, Bus, Node, random_place
@@ -118,7 +118,7 @@ class World:
         if self._steps == settings.breakdown_step:
             for robot in self.robots[: settings.breakdowns]:
                 robot.breaks_at = step
-        time, traffic = (step + 0.5) * self.model.step_seconds, Traffic()
+        time, traffic = start_of(step + 0.5, self.model.step_seconds), Traffic()
         for node in self.nodes:
             target = None if self._lost() else orders.targets.get(node.name)
             taken = self._measure(node, node.act(step, target), step, orders)
@@ -143,7 +143,7 @@ class World:
         for index, place in enumerate(places):
             site = grid.site_at(*grid.coordinates(*place))
             if site != OUTSIDE and np.isfinite(self.frame[site]):
-                time = (step + 0.5 * (index + 1) / len(places)) * self.model.step_seconds
+                time = start_of(step + 0.5 * (index + 1) / len(places), self.model.step_seconds)
                 value = float(self.frame[site] + self._noise_std * node.rng.standard_normal())
                 reading = Reading(
                     node.name, time, *self._fix(place), value, None, f"{step}.{index}"

@@ -1,4 +1,5 @@
 import time
+from datetime import UTC, datetime
 
 import pytest
 
@@ -83,3 +84,20 @@ def test_it_starts_without_a_broker_and_survives_the_brokers_restart(mosquitto, 
                 until(web.ready)
                 peer.read("a", value)
                 until(lambda value=value: abs(web.json(PROBE)["mean"] - value) < 5)
+
+
+def test_a_monthly_daemon_follows_the_calendar_across_a_restart(broker, tmp_path):
+    clock, march = SettableClock(), datetime(2023, 3, 1, tzinfo=UTC).timestamp()
+    monthly = {"mode": "wall", "step": "1month"}
+    path = live_config(tmp_path, broker, 6, clock=monthly, field={"memory": "100years"})
+    clock.offset = march + WEEK - time.time()
+    with daemon_thread(path, wall_time=clock) as web, Peer(broker) as peer:
+        peer.read("a", 30, 250, 250, time="2023-03-01T00:00:00+01:00")
+        until(lambda: web.metric("readings_total", outcome="accepted"))
+        clock.offset += 4 * WEEK
+        summary = peer.latest("step")
+        assert (summary["time"], summary["readings"]) == (march, 1)
+        before = web.json("/api/v1/estimate?x=250&y=250")
+    with daemon_thread(path, wall_time=clock) as web:
+        assert web.json("/api/v1/estimate?x=250&y=250") == before
+    assert before["mean"] == pytest.approx(30, abs=0.2)

@@ -12,6 +12,7 @@ from fieldfleet.engine.events import Command, Control, NoGo, Target
 from fieldfleet.engine.roster import Node, noise_of, sites_of
 from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.model.grid import OUTSIDE, Grid
+from fieldfleet.model.readings import start_of
 from fieldfleet.planning.fleet_routes import Vehicle
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.roads import Roads
@@ -178,5 +179,5 @@ class Dispatcher:
             x, y = self._grid.coordinates(*way.T)
             waypoints = tuple(zip(x.tolist(), y.tolist(), strict=True))
         end = waypoints[-1] if waypoints else (node.x or 0.0, node.y or 0.0)
-        pixel, expires = int(self._grid.pixel_at(*end)), (step + 1) * seconds
+        pixel, expires = int(self._grid.pixel_at(*end)), start_of(step + 1, seconds)
         return Target(node.name, step, pixel, *end, expires, way is None, waypoints, robot.state)

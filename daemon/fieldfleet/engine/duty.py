@@ -11,6 +11,7 @@ from fieldfleet.engine.settings import EngineSettings, WatchPoint
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.belief import Belief
 from fieldfleet.model.grid import OUTSIDE, Grid
+from fieldfleet.model.readings import length_of, opening_of
 from fieldfleet.planning.sparse_kriging import KrigingProblem, fewest_within
 from fieldfleet.planning.waking import fewest_awake
 
@@ -40,7 +41,8 @@ class DutyRota:
     ) -> tuple[dict[str, bool], list[Node]]:
         """Whether each node should be awake in the belief's step, and those to count on."""
         seconds, grid = belief.model.step_seconds, belief.model.grid
-        now, patience = belief.step * seconds, self._settings.sleep.patience or seconds
+        now = opening_of(belief.step, seconds)
+        patience = self._settings.sleep.patience or length_of(belief.step - 1, seconds)
         # A silent node is left awake, so that it can show that it is back.
         silent = {
             node.name

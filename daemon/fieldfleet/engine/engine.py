@@ -24,7 +24,7 @@ from fieldfleet.estimation.sizing import Sizing
 from fieldfleet.estimation.tiled import Host
 from fieldfleet.estimation.tiling import Tiling
 from fieldfleet.model.field import FieldModel
-from fieldfleet.model.readings import Readings, step_of
+from fieldfleet.model.readings import Readings, opening_of, step_of
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.problem import never
 from fieldfleet.planning.swaps import NOBODY
@@ -136,7 +136,7 @@ class Engine:
         phase: Phase = nullcontext,
     ) -> Outcome:
         """Closes `step` and any skipped before it. `phase` wraps each part, for timing."""
-        now = (step + 1) * self.model.step_seconds
+        now = opening_of(step + 1, self.model.step_seconds)
         with single_thread() if self.model.grid.sites < _THREADS_PAY_FROM else nullcontext():
             with phase("update"):
                 state = self.catch_up(step, readings, events)

@@ -4,10 +4,14 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from fieldfleet.learning.step_choice import BREAK_STEPS
 from fieldfleet.model.readings import Readings, steps_of
 
-# Steps without readings are mapped too, unless a stray date would make this many more of them.
+# However short the step, a gap ends a campaign only if it is this many times the usual one.
+_BREAK_USUAL_GAPS = 10
+# Beyond both of these the step is far too short for the record, and no empty step is mapped.
 _MOST_EMPTY_STEPS = 2000
+_MOST_EMPTY_PER_FILLED = 30
 
 
 def by_step(readings: Readings, step_seconds: float) -> Iterator[tuple[int, Readings]]:
@@ -21,7 +25,15 @@ def by_step(readings: Readings, step_seconds: float) -> Iterator[tuple[int, Read
 
 
 def steps_to_map(readings: Readings, step_seconds: float) -> list[int]:
-    filled: list[int] = np.unique(steps_of(readings.time, step_seconds)).tolist()
-    if not filled or filled[-1] - filled[0] > len(filled) + _MOST_EMPTY_STEPS:
-        return filled
-    return list(range(filled[0], filled[-1] + 1))
+    """Every step of each campaign, with readings or without, and none between campaigns."""
+    filled = np.unique(steps_of(readings.time, step_seconds))
+    gaps = np.diff(filled)
+    if not len(gaps):
+        return [int(step) for step in filled]
+    usual_gap = float(np.quantile(gaps, 0.5, method="lower"))
+    is_break = gaps > max(BREAK_STEPS, _BREAK_USUAL_GAPS * usual_gap)
+    empty = (gaps[~is_break] - 1).sum()
+    if empty > max(_MOST_EMPTY_STEPS, _MOST_EMPTY_PER_FILLED * len(filled)):
+        return [int(step) for step in filled]
+    campaigns = np.split(filled, np.flatnonzero(is_break) + 1)
+    return [step for each in campaigns for step in range(each[0], each[-1] + 1)]

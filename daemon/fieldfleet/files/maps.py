@@ -17,6 +17,7 @@ from fieldfleet.files.geojson_out import feature_collection
 from fieldfleet.files.netcdf_out import write_netcdf
 from fieldfleet.files.pictures import draw_map
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.readings import start_of
 from fieldfleet.wire.encode import dumps, places
 from fieldfleet.wire.times import rfc3339
 
@@ -34,7 +35,7 @@ class Maps:
         return estimate, self.time_of(estimate)
 
     def time_of(self, estimate: Estimate) -> str:
-        return rfc3339(np.array([estimate.step * self.step_seconds]))[0]
+        return rfc3339(np.array([start_of(estimate.step, self.step_seconds)]))[0]
 
 
 def _netcdf(path: Path, maps: Maps) -> None:

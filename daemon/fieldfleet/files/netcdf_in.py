@@ -9,11 +9,12 @@ import numpy as np
 
 from fieldfleet.arrays import Floats
 from fieldfleet.errors import InputError
+from fieldfleet.files.netcdf_time import frame_steps
 from fieldfleet.files.text import naming
 from fieldfleet.learning.history import History
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import LOCAL, LON_LAT, Projection
-from fieldfleet.section import METRES, SECONDS
+from fieldfleet.section import METRES
 
 MAX_VALUES = 500_000_000  # 4 GB in memory
 
@@ -24,8 +25,6 @@ _NAMES = {
 }
 _NAMES["X"] |= {"projection_x_coordinate", "west_east"}
 _NAMES["Y"] |= {"projection_y_coordinate", "south_north"}
-_TIME_UNITS = {**SECONDS, "month": 2_629_746.0, "months": 2_629_746.0}
-_TIME_UNITS |= {"year": 31_556_952.0, "years": 31_556_952.0}
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,7 +96,7 @@ def _read(dataset: Any, variable: str | None) -> GridFile:
         raise InputError(f"'{data.name}' has no values")
     west, north = x.min() - abs(dx) / 2, y.max() + abs(dy) / 2
     grid = Grid(west, north, abs(dx), abs(dy), len(y), len(x), projection).masked(recorded)
-    history = History(grid, grid.at_sites(values), *_clock(data[axes["T"]]))
+    history = History(grid, grid.at_sites(values), *frame_steps(data[axes["T"]]))
     layout = data.coords.to_dataset().load().assign_attrs(dims=data.dims)
     units = str(data.attrs.get("units", ""))
     return GridFile(history, str(data.name), units, layout, dict(dataset.attrs), dy > 0, dx < 0)
@@ -170,31 +169,3 @@ def _spacing(along: Floats, name: str, other: Floats) -> float:
     if not step or not np.abs(np.diff(along) - step).max() <= 0.05 * abs(step):
         raise InputError(f"'{name}' is not evenly spaced; regrid the file to a regular grid")
     return step
-
-
-def _clock(time: Any) -> tuple[int, float]:
-    """The first frame's step, and the step's length. Calendar months count as equal."""
-    unit, _, since = str(time.attrs.get("units", "")).strip().lower().partition(" since ")
-    seconds = np.asarray(time, float) * _TIME_UNITS.get(unit.strip(), 1.0)
-    gaps = np.diff(seconds)
-    step = float(np.median(gaps)) if len(gaps) else _TIME_UNITS.get(unit.strip(), 1.0)
-    if 27 * 86400 < step < 32 * 86400:
-        step = _TIME_UNITS["month"]
-    uneven = np.flatnonzero(~(np.abs(gaps - step) <= 0.12 * step) | (gaps <= 0))
-    if len(uneven):
-        raise InputError(
-            f"time is not evenly spaced and rising between frames {uneven[0]} and {uneven[0] + 1}; "
-            "sort it, and fill gaps with empty frames"
-        )
-    step = round(step, 3) if step < 60 else float(round(step))
-    return int(np.floor((seconds[0] + _epoch(since)) / step + 1e-6)), step
-
-
-def _epoch(since: str) -> float:
-    import cftime
-
-    try:
-        date = cftime.num2date(0, f"seconds since {since.upper()}", "standard")
-        return float(cftime.date2num(date, "seconds since 1970-01-01", "standard"))
-    except ValueError:
-        return 0.0

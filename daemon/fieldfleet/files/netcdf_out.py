@@ -12,6 +12,7 @@ from fieldfleet.files.atomic import output
 from fieldfleet.files.netcdf_in import GridFile
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.readings import start_of
 
 _LONG_NAMES = {
     "mean": "estimate",
@@ -77,7 +78,7 @@ def write_netcdf(
             dataset.createVariable("crs", "i4").setncatts(projection.crs.to_cf())
             located = {"grid_mapping": "crs"}
         for index, estimate in enumerate(estimates):
-            time[index] = estimate.step * step_seconds
+            time[index] = start_of(estimate.step, step_seconds)
             for name, image in _images(estimate).items():
                 if name not in dataset.variables:
                     add(

@@ -6,7 +6,7 @@ from collections.abc import Callable
 from contextlib import suppress
 from typing import Protocol
 
-from fieldfleet.model.readings import step_of
+from fieldfleet.model.readings import opening_of, start_of, step_of
 from fieldfleet.service.logs import log
 from fieldfleet.wire.messages import TickMessage
 
@@ -30,7 +30,8 @@ class WallClock:
         return self._wall_time()
 
     async def next_step(self, closed: int) -> int | None:
-        await asyncio.sleep(min((closed + 2) * self._step_seconds - self.now(), _NAP_SECONDS))
+        due = opening_of(closed + 2, self._step_seconds)
+        await asyncio.sleep(min(due - self.now(), _NAP_SECONDS))
         over = step_of(self.now(), self._step_seconds) - 1
         return over if over > closed else None
 
@@ -45,7 +46,7 @@ class LockstepClock:
         self._news = asyncio.Event()
 
     def now(self) -> float:
-        return (self._open + 0.5) * self._step_seconds
+        return start_of(self._open + 0.5, self._step_seconds)
 
     def stored(self, messages: int, ticks: list[TickMessage]) -> None:
         """To be called on the event loop."""

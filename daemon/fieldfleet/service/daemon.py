@@ -11,6 +11,7 @@ from contextlib import AsyncExitStack, suppress
 from aiohttp import web
 
 from fieldfleet.errors import InputError
+from fieldfleet.model.readings import length_of, opening_of
 from fieldfleet.service import systemd
 from fieldfleet.service.board import Board
 from fieldfleet.service.clocks import Clock, LockstepClock, WallClock
@@ -96,7 +97,8 @@ class Daemon:
 
     async def _await_backlog(self) -> None:
         began, started, clock = time.monotonic(), self._clock.now(), self.config.clock
-        if started - (self._ledger.closed + 1) * clock.step < clock.step + 1e-3:
+        step = self._ledger.closed + 1
+        if started - opening_of(step, clock.step) < length_of(step, clock.step) + 1e-3:
             return
         await asyncio.to_thread(self._link.ready.wait, _BACKLOG_CONNECT_SECONDS)
         seen = None

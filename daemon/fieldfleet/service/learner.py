@@ -23,6 +23,7 @@ from fieldfleet.learning.fitting import fit_readings
 from fieldfleet.learning.report import as_settings
 from fieldfleet.learning.schedule import MOST_READINGS, RefitSchedule
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.readings import step_of
 from fieldfleet.service.clocks import Clock
 from fieldfleet.service.ledger import Batch, Ledger, inside
 from fieldfleet.service.logs import log
@@ -44,7 +45,7 @@ class Learner:
         self._schedule = RefitSchedule(config.sensors.refit_steps)
         if fitted:
             # After a restart, wait as long as after the last fit.
-            steps = ledger.closed - round((ledger.journal.mark("origin") or 0) / config.clock.step)
+            steps = ledger.closed - step_of(ledger.journal.mark("origin") or 0, config.clock.step)
             self._schedule.note(MOST_READINGS, max(steps, 1))
             self._schedule.take_if_due()
         self._thread: threading.Thread | None = None

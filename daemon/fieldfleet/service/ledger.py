@@ -18,7 +18,7 @@ from fieldfleet.arrays import Ints
 from fieldfleet.engine.events import Event, Instruction, Status
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LON_LAT
-from fieldfleet.model.readings import Readings, steps_of
+from fieldfleet.model.readings import Readings, opening_of, start_of, steps_of
 from fieldfleet.service.config import Config
 from fieldfleet.service.journal import FUTURE, OUTCOMES, OUTSIDE_AREA, TOO_LATE, Journal
 from fieldfleet.wire.decode import Sensed
@@ -79,7 +79,7 @@ class Ledger:
                     counts[OUTCOMES[outcome]] = journal.add_readings(chosen, now, outcome)
                 journal.add_statuses(batch.statuses)
                 # Nothing may change a step that is already closed.
-                time = max(now, (self.closed + 1.5) * self.config.clock.step)
+                time = max(now, start_of(self.closed + 1.5, self.config.clock.step))
                 for _, kind, body in batch.instructions:
                     journal.add_event(time, kind, body)
             self._events += batch.statuses
@@ -115,13 +115,13 @@ class Ledger:
             self._taken, events, self._events = self.journal.last_seq(), self._events, []
             # With a full disk the map goes on; the mark only matters after a restart.
             with suppress(sqlite3.Error):
-                self.journal.set_mark("closed", (step + 1) * self.config.clock.step)
+                self.journal.set_mark("closed", opening_of(step + 1, self.config.clock.step))
         return inside(self.journal.between(after, self._taken), self._grid), events
 
     def prune(self, now: float, saved: int) -> None:
         """Drops what is past retention, unless the checkpoint at step `saved` lacks it."""
         config, more = self.config, True
-        before = min(now - config.storage.retention, (saved + 1) * config.clock.step)
+        before = min(now - config.storage.retention, opening_of(saved + 1, config.clock.step))
         while more:
             with self.lock, self.journal.transaction():
                 more = self.journal.prune(before, now - config.fleet.forget_after)

@@ -8,6 +8,7 @@ from importlib.resources import files
 from aiohttp import web
 
 from fieldfleet.engine.estimate import Estimate
+from fieldfleet.model.readings import start_of
 from fieldfleet.service.board import Board
 from fieldfleet.service.map_routes import MapRoutes
 from fieldfleet.service.web import Worker, json_response
@@ -115,6 +116,7 @@ class PageRoutes:
         fixed = {"low": config.map.min, "high": config.map.max}
         return {
             "step": estimate.step,
+            "time": start_of(estimate.step, config.clock.step),
             "step_seconds": config.clock.step,
             "lockstep": config.clock.mode == "lockstep",
             "name": config.map.name or config.mqtt.prefix,

@@ -14,7 +14,7 @@ from fieldfleet.files.bundle import Damaged
 from fieldfleet.files.models import model_on, read_model
 from fieldfleet.files.text import naming
 from fieldfleet.model.field import FieldModel
-from fieldfleet.model.readings import Readings, step_of
+from fieldfleet.model.readings import Readings, opening_of, step_of
 from fieldfleet.service.checkpoint import Checkpoint, read_checkpoint, set_aside
 from fieldfleet.service.config import Config
 from fieldfleet.service.fingerprint import fingerprint
@@ -85,9 +85,9 @@ def recover(
         checkpoint = None
     origin = journal.mark("origin")
     with journal.transaction():
-        journal.set_mark("closed", (closed + 1) * seconds)
+        journal.set_mark("closed", opening_of(closed + 1, seconds))
         journal.set_mark(
-            "origin", min(math.inf if origin is None else origin, (closed + 1) * seconds)
+            "origin", min(math.inf if origin is None else origin, opening_of(closed + 1, seconds))
         )
     try:
         engine = rebuild(config, model, journal, closed, checkpoint)
@@ -121,8 +121,11 @@ def rebuild(
     except KeyError as error:
         raise Damaged(f"it lacks {error}") from None
     engine.roster.hear(journal.statuses(), Readings.of([]))
-    start = min(engine.tracker.settled.step * seconds, closed * seconds - engine.coverage.window)
-    for readings in journal.history(start, math.inf if ahead else (closed + 2) * seconds):
+    start = min(
+        opening_of(engine.tracker.settled.step, seconds),
+        opening_of(closed, seconds) - engine.coverage.window,
+    )
+    for readings in journal.history(start, math.inf if ahead else opening_of(closed + 2, seconds)):
         if len(readings.time):
             step = min(step_of(float(readings.time[-1]), seconds) - 1, closed)
             engine.catch_up(step, inside(readings, model.grid))

@@ -16,6 +16,7 @@ from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.events import Target
 from fieldfleet.engine.threshold import Exceedance
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.readings import start_of
 
 Document = dict[str, Any]
 
@@ -154,7 +155,7 @@ def summary_document(outcome: Outcome, step_seconds: float) -> Document:
     estimate = outcome.estimate
     return {
         "step": outcome.step,
-        "time": outcome.step * step_seconds,
+        "time": start_of(outcome.step, step_seconds),
         "readings": outcome.readings,
         "mean": float(estimate.mean.mean()),
         "mse": estimate.mse,

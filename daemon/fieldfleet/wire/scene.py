@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 from fieldfleet.arrays import Floats
 from fieldfleet.engine.engine import Outcome
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.readings import opening_of
 from fieldfleet.wire.encode import Document, watch_documents
 
 MOST_NODES = 300  # robots and those in trouble come first
@@ -37,7 +38,7 @@ def scene_document(outcome: Outcome, step_seconds: float) -> Document:
     grid, coverage, now = (
         outcome.estimate.grid,
         outcome.coverage.coverage,
-        (outcome.step + 1) * step_seconds,
+        opening_of(outcome.step + 1, step_seconds),
     )
     ways = {each.node: each.waypoints for each in outcome.targets if not each.hold}
     states = {node.name: outcome.state_of(node) for node in outcome.nodes}

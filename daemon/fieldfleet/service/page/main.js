@@ -64,12 +64,12 @@ function point(cursor, how) {
 }
 
 function drawTime() {
-  const { errors, step, step_seconds: seconds, lockstep } = view.frame;
+  const { errors, step, time, step_seconds: seconds, lockstep } = view.frame;
   const latest = errors.at(-1)?.[0] ?? step;
   const offset = view.pastStep === null ? view.ahead : errors.findIndex((each) => each[0] === step) + 1 - errors.length;
   Object.assign(slider, { min: Math.min(1 - errors.length, 0), max: FORECAST_STEPS });
   if (!again) slider.value = offset;
-  const moment = lockstep ? `step ${step}` : new Date(step * seconds * 1000).toLocaleString();
+  const moment = lockstep ? `step ${step}` : new Date(time * 1000).toLocaleString();
   const gap = duration(Math.abs(step - latest) * seconds);
   const relative = view.ahead ? `Forecast, ${gap} ahead` : view.pastStep === null ? "Now" : `${gap} ago`;
   byId("when").textContent = `${relative} · ${moment}`;
