@@ -144,3 +144,29 @@ class SampleCovariance:
 
     def diagonal(self) -> Floats:
         return self._variance
+
+
+@dataclass(frozen=True, eq=False)
+class SubsetCovariance:
+    """Another covariance, on some of its sites."""
+
+    whole: Covariance
+    sites: Ints
+
+    @property
+    def kernel(self) -> Kernel | None:
+        return kernel_of(self.whole)
+
+    def block(self, rows: Ints, cols: Ints) -> Floats:
+        return self.whole.block(self.sites[rows], self.sites[cols])
+
+    def pairs(self, first: Ints, second: Ints) -> Floats:
+        return self.whole.pairs(self.sites[first], self.sites[second])
+
+    def diagonal(self) -> Floats:
+        return self.whole.diagonal()[self.sites]
+
+
+def kernel_of(covariance: Covariance | None) -> Kernel | None:
+    """The kernel that it is built on, if there is one."""
+    return getattr(covariance, "kernel", None)

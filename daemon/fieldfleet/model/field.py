@@ -7,13 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
-from fieldfleet.model.covariance import Covariance, KernelCovariance, SampleCovariance
+from fieldfleet.model.covariance import Covariance, SampleCovariance, kernel_of
 from fieldfleet.model.dynamics import Drift, Dynamics, Modes
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.layers import Layer
+from fieldfleet.model.places import Known, LinkedCovariance
 from fieldfleet.model.transform import Transform
 
 DAY = 86400.0
+MAIN = "main"  # the name of the layer that [field] itself describes
 
 
 def daily_waves(time: Floats, harmonics: int) -> Floats:
@@ -24,9 +26,10 @@ def daily_waves(time: Floats, harmonics: int) -> Floats:
 
 @dataclass(frozen=True, eq=False)
 class FieldModel:
-    """The field is u = mean + v + s, and a reading is u at one site plus noise.
+    """The field is u = mean + v + s + layers, and a reading is u at one site plus noise.
 
-    v moves: v ← Hv + q, with H from `dynamics`. s is drawn afresh every step.
+    v, the main layer, moves: v ← Hv + q, with H from `dynamics`. s is drawn afresh every step.
+    `memory`, `range` and `speed` are the main layer's.
     """
 
     grid: Grid
@@ -44,13 +47,65 @@ class FieldModel:
     transform: Transform | None = None  # if given, all of the above is on its scale
     calibration: float = 1.0  # factor on published standard deviations
     provisional: bool = False  # a stand-in until a model has been learned
-    layers: tuple[Layer, ...] = ()  # added to v and s
+    layers: tuple[Layer, ...] = ()  # beside the main one
+    known: Known | None = None  # of the layers, from the record that the model was fitted to
+
+    def time_of(self, step: float) -> float:
+        """The middle of a step, at which cycles and covariates are taken."""
+        return (step + 0.5) * self.step_seconds
 
     def mean_at(self, step: int) -> Floats:
-        if self.cycle is None:
-            return self.mean
-        waves = daily_waves(np.array([(step + 0.5) * self.step_seconds]), len(self.cycle) // 2)
-        return np.asarray(self.mean + waves[0] @ self.cycle)
+        """Before any reading, and without what is `known`."""
+        mean = self.mean
+        if self.cycle is not None:
+            waves = daily_waves(np.array([self.time_of(step)]), len(self.cycle) // 2)
+            mean = mean + waves[0] @ self.cycle
+        for layer in self.layers:
+            if layer.coefficient:
+                mean = mean + layer.coefficient * layer.scale(self.time_of(step), np.arange(len(mean)))
+        return mean
+
+    def mean_of(self, steps: Ints, sites: Ints) -> Floats:
+        """`mean_at` for each pair of a step and a site."""
+        mean, times = self.mean[sites], (steps + 0.5) * self.step_seconds
+        if self.cycle is not None:
+            cycle = np.broadcast_to(self.cycle, (len(self.cycle), self.grid.sites))[:, sites]
+            mean = mean + np.vecdot(daily_waves(times, len(cycle) // 2), cycle.T)
+        for layer in self.layers:
+            if layer.coefficient:
+                mean = mean + layer.coefficient * layer.scale(times, sites)
+        return mean
+
+    @property
+    def main_layer(self) -> Layer:
+        drift = self.dynamics if isinstance(self.dynamics, Drift) else Drift(self.memory)
+        return Layer(self.prior, drift, MAIN)
+
+    @property
+    def tied_to_stations(self) -> bool:
+        """The main layer was learned from fixed stations, so no wind may move it."""
+        linked = isinstance(self.prior, LinkedCovariance)
+        return linked and self.rests_at_prior and not any(
+            layer.moves for layer in (self.main_layer, *self.layers)
+        )
+
+    @property
+    def still_layers(self) -> tuple[Layer, ...]:
+        """Those that nothing can move. A live wind may move the main layer at any time."""
+        still = tuple(layer for layer in self.layers if not layer.moves)
+        return (self.main_layer, *still) if self.tied_to_stations else still
+
+    def moving_part(self) -> "FieldModel | None":
+        """The model without its still layers and s."""
+        if self.tied_to_stations:
+            return None
+        moving = tuple(layer for layer in self.layers if layer.moves)
+        return replace(self, layers=moving, stationary=None, known=None)
+
+    def of_layer(self, layer: Layer) -> "FieldModel":
+        """One part of a layer, as a field of its own about zero."""
+        zeros = np.zeros(self.grid.sites)
+        return FieldModel(self.grid, self.step_seconds, zeros, layer.covariance, layer.drift, 0.0)
 
     def latent(self, values: Floats) -> Floats:
         return values if self.transform is None else self.transform.forward(values)
@@ -75,6 +130,10 @@ class FieldModel:
             return -self.step_seconds / math.log(max(self.dynamics.radius, 1e-9))
         return self.dynamics.memory if isinstance(self.dynamics, Drift) else math.inf
 
+    @property
+    def longest_memory(self) -> float:
+        return max([self.memory, *(layer.drift.memory for layer in self.layers)])
+
     @cached_property
     def speed(self) -> float:
         """Of the strongest wind in the model, in m/s."""
@@ -98,18 +157,26 @@ class FieldModel:
     def range(self) -> float:
         """The distance in metres over which the field is related, or a guess from the grid."""
         for covariance in (self.prior, self.process_noise, self.stationary):
-            if isinstance(covariance, KernelCovariance) and covariance.kernel.family != "white":
-                return covariance.kernel.range
+            kernel = kernel_of(covariance)
+            if kernel is not None and kernel.family not in ("white", "uniform"):
+                return min(kernel.range, kernel.across or math.inf)
             if isinstance(covariance, SampleCovariance):
                 return 2 * covariance.toward.range
         return max(self.grid.extent) / 5
 
     def prior_block(self, rows: Ints, cols: Ints) -> Floats:
-        """The covariance of u before any reading."""
+        """The covariance of u before any reading, with covariates at their usual size."""
         fresh = 0.0 if self.stationary is None else self.stationary.block(rows, cols)
-        return self.prior.block(rows, cols) + fresh
+        block = self.prior.block(rows, cols) + fresh
+        for layer in self.layers:
+            block += layer.usual_scale(rows)[:, None] * layer.covariance.block(rows, cols) * layer.usual_scale(cols)
+        return block
+
+    @cached_property
+    def _layers_variance(self) -> Floats:
+        return np.asarray(sum(layer.usual_variance for layer in self.layers))
 
     def prior_variance(self) -> Floats:
         """(sites,) variance of u before any reading."""
         fresh = np.zeros(1) if self.stationary is None else self.stationary.diagonal()
-        return self.prior.diagonal() + fresh
+        return self.prior.diagonal() + fresh + self._layers_variance

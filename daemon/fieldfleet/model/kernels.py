@@ -10,7 +10,7 @@ from scipy.spatial.distance import cdist
 
 from fieldfleet.arrays import Floats
 
-Family = Literal["exponential", "squared_exponential", "matern", "white"]
+Family = Literal["exponential", "squared_exponential", "matern", "white", "uniform"]
 
 # Products of smaller numbers become denormal, which slows matrix products many times over.
 NEGLIGIBLE = 1e-18
@@ -23,7 +23,7 @@ class Kernel:
 
     exponential: ρ(h) = exp(−h). squared_exponential: ρ(h) = exp(−h²).
     matern: ρ(h) = 2^(1−ν) (ch)^ν K_ν(ch) / Γ(ν), for `smoothness` ν and the c that gives 1/e.
-    white: no correlation between distinct places.
+    white: no correlation between distinct places. uniform: the same value everywhere.
 
     With `across`, the range holds along `bearing` alone, and `across` at right angles to it.
     Distances are then those between places that have been through `stretched`.
@@ -53,6 +53,8 @@ class Kernel:
         scaled = np.asarray(distance) / self.range
         if self.family == "white":
             return (scaled < 1e-9).astype(float)
+        if self.family == "uniform":
+            return np.ones(scaled.shape)
         if self.family == "matern":
             value = _matern(scaled * matern_scale(self.smoothness), self.smoothness)
         else:

@@ -1,11 +1,12 @@
 """A field is a sum of layers, each with its own variance, range, memory and motion."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
-from fieldfleet.model.covariance import Covariance
+from fieldfleet.model.covariance import Covariance, kernel_of
 from fieldfleet.model.covariates import Covariate
 from fieldfleet.model.dynamics import Drift
 
@@ -24,7 +25,9 @@ class Layer:
     name: str = ""
     period: float | None = None  # seconds
     covariate: Covariate | None = None
+    centre: float = 0.0  # the covariate's value at which it adds nothing
     coefficient: float = 0.0  # of the covariate, before any reading
+    stands_in: bool = False  # it counts only at times for which the covariate is not known
 
     @property
     def parts(self) -> int:
@@ -34,10 +37,61 @@ class Layer:
     def moves(self) -> bool:
         return bool(self.drift.wind.values.any() or self.drift.diffusion.values.any())
 
+    @property
+    def uniform(self) -> bool:
+        """Each w is one number for the whole area."""
+        kernel = kernel_of(self.covariance)
+        return kernel is not None and kernel.family == "uniform"
+
+    @property
+    def steady(self) -> bool:
+        """Its covariance between places is the same at all times."""
+        return self.covariate is None or self.covariate.times is None
+
+    def scale(self, time: Floats | float, sites: Ints) -> Floats:
+        """(sites,) the factor without the cycle, at one Unix time or at one for each site."""
+        if self.covariate is None:
+            return np.ones(len(sites))
+        if self.stands_in:
+            return np.where(self.covariate.covers(time), 0.0, np.ones(len(sites)))
+        return self.covariate.at(time, sites) - self.centre
+
     def factors(self, time: Floats | float, sites: Ints) -> Floats:
-        """(parts, sites), at one Unix time or at one for each site."""
-        scale = np.ones(len(sites)) if self.covariate is None else self.covariate.at(time, sites)
+        """(parts, sites)"""
+        scale = self.scale(time, sites)
         if self.period is None:
             return scale[None]
         phase = 2 * np.pi * (np.asarray(time) % self.period) / self.period
         return np.array([scale * np.cos(phase), scale * np.sin(phase)])
+
+    def block(self, time: float, rows: Ints, cols: Ints) -> Floats:
+        """What it adds to the covariance of the field at one time."""
+        block = self.covariance.block(rows, cols)
+        if self.covariate is not None:
+            block *= self.scale(time, rows)[:, None]
+            block *= self.scale(time, cols)
+        return block
+
+    @cached_property
+    def _usual_scale(self) -> Floats:
+        if self.covariate is None or self.stands_in:
+            return np.full(len(self.covariance.diagonal()), 0.0 if self.stands_in else 1.0)
+        covariate, centre = self.covariate, self.centre
+        size = np.sqrt(np.mean((covariate.frames - centre) ** 2, axis=0))
+        return np.asarray(np.copysign(size, covariate.usual - centre))
+
+    def usual_scale(self, sites: Ints) -> Floats:
+        """`scale` at no particular time: its root mean square, with its usual sign."""
+        return self._usual_scale[sites]
+
+    @cached_property
+    def usual_variance(self) -> Floats:
+        """(sites,)"""
+        return np.asarray(self.covariance.diagonal() * self._usual_scale**2)
+
+    def kept_after(self, seconds: Floats) -> Floats:
+        """The correlation at one place over so much time, leaving motion aside."""
+        kept = np.exp(-np.abs(seconds) / self.drift.memory)
+        if self.period is not None:
+            kept = kept * np.cos(2 * np.pi * seconds / self.period)
+        return np.asarray(kept)
