@@ -13,6 +13,7 @@ _DAY = SECONDS["day"]
 _UNEVEN_SHARE = 0.12  # of a step; February is a tenth shorter than January
 _MONTHS_MISS_BY = 3 * _DAY  # the most by which some calendar months differ from as many mean ones
 _UNIX = "seconds since 1970-01-01"
+_UNIT_NAMES = {"hrs": "hours", "mins": "minutes", "secs": "seconds", "yr": "years", "yrs": "years"}
 _REAL_CALENDARS = ("standard", "gregorian", "proleptic_gregorian")
 
 
@@ -68,7 +69,7 @@ def _calendar_steps(time: Any, gap: float) -> tuple[int, float] | None:
 
 def _unit_and_origin(time: Any) -> tuple[str, str]:
     unit, _, since = str(time.attrs.get("units", "")).strip().lower().partition(" since ")
-    return unit.strip(), since
+    return _UNIT_NAMES.get(unit.strip(), unit.strip()), since
 
 
 def _since(seconds: Floats, unit: str, since: str, calendar: str) -> Floats:
