@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.model.covariance import KernelCovariance
+from fieldfleet.model.distance import Distance, covariance_on
 from fieldfleet.model.dynamics import Drift
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
@@ -31,17 +31,20 @@ def level_and_spread(values: Floats) -> Floats:
     )
 
 
-def guessed_model(grid: Grid, step_seconds: float, level: float, spread: float) -> FieldModel:
+def guessed_model(
+    grid: Grid, step_seconds: float, level: float, spread: float, distance: Distance = "straight"
+) -> FieldModel:
+    kernel = Kernel(spread**2, max(max(grid.extent) / 5, *grid.spacing))
     return FieldModel(
         grid,
         step_seconds,
         np.full(grid.sites, level),
-        KernelCovariance(Kernel(spread**2, max(max(grid.extent) / 5, *grid.spacing)), grid),
+        covariance_on(kernel, grid, distance),
         Drift(_MEMORY_STEPS * step_seconds),
         noise_variance=(spread / 10) ** 2,
     )
 
 
-def blank_model(grid: Grid, step_seconds: float) -> FieldModel:
+def blank_model(grid: Grid, step_seconds: float, distance: Distance = "straight") -> FieldModel:
     """The start of a daemon that has no [field]."""
-    return replace(guessed_model(grid, step_seconds, 0.0, _UNKNOWN_STD), provisional=True)
+    return replace(guessed_model(grid, step_seconds, 0.0, _UNKNOWN_STD, distance), provisional=True)

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 
-from fieldfleet.arrays import Floats
+from fieldfleet.arrays import Floats, Ints
 from fieldfleet.model.grid import Grid, least_in_each
 
 
@@ -18,7 +18,12 @@ class History:
 
     def thinned(self, factor: int) -> "History":
         """One pixel of every `factor` × `factor`. They are not averaged, so as to stay as rough."""
-        coarse, (row, col) = self.grid.coarsened(factor), self.grid.site_rows_cols
-        off_centre = (row % factor - factor // 2) ** 2.0 + (col % factor - factor // 2) ** 2.0
-        kept = least_in_each(coarse.site_at_index(row // factor, col // factor), off_centre)
+        coarse, kept = thinned_grid(self.grid, factor)
         return replace(self, grid=coarse, frames=self.frames[:, kept])
+
+
+def thinned_grid(grid: Grid, factor: int) -> tuple[Grid, Ints]:
+    """The coarser grid, and the site that stands for each of its own."""
+    coarse, (row, col) = grid.coarsened(factor), grid.site_rows_cols
+    off_centre = (row % factor - factor // 2) ** 2.0 + (col % factor - factor // 2) ** 2.0
+    return coarse, least_in_each(coarse.site_at_index(row // factor, col // factor), off_centre)

@@ -1,213 +1,201 @@
-"""Range, smoothness, memory, wind, diffusion and noise, by composite likelihood.
+"""The numbers of each layer, by composite likelihood.
 
-Under `Drift`, two values h metres and τ steps apart have covariance
-
-    σ²·ρ^|τ|·(M ∗ N(0, 2D|τ|))(h − wτ)
-
-for the Matérn correlation M. M is a mixture of Gaussians, so its blur has a closed form. The
-likelihood is that of many blocks of samples, each taken as independent of the rest. Blocks come in
-all sizes and shapes, so that the fit heeds long distances and lags as well as short ones.
+The likelihood is that of many blocks of samples, each taken as independent of the rest. It is
+maximised by Newton steps with the average information matrix, which needs about ten of them.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
-from scipy.optimize import minimize
-from scipy.special import gammainc
+from scipy.linalg import lapack
 
-from fieldfleet.arrays import Floats, Ints
+from fieldfleet.arrays import Floats
+from fieldfleet.learning.blocks import choose_blocks
 from fieldfleet.learning.samples import Samples
-from fieldfleet.model.kernels import matern_scale
+from fieldfleet.learning.terms import Pairs, Stretch, Term
 
-_BLOCK = 100
-_DISTANCES = 300  # nodes of the table that covariances are read from
-_MIXTURE = np.geomspace(1e-7, 40, 36)
-_WIDEST_BLUR = 1.5  # pixels a step; more makes the filter slow, and is really a short memory
-_NUDGE = 1e-4
-_WORTH_MOVING = 0.005  # nats a sample that wind and diffusion must gain to be kept
+_NUDGE = 0.01  # single precision allows no smaller
+_JITTERS = np.geomspace(2e-5, 2, 11)  # of the variance; the table is not quite positive definite
+_CONVERGED = 0.3  # nats
+_LONGEST_STRIDE = 1.5
+_AT_ONCE = 2  # blocks, so that their pairs stay in the cache
 
 
 @dataclass(frozen=True)
 class Parameters:
-    variance: float
-    range: float  # metres
-    smoothness: float
-    memory: float  # steps
+    terms: tuple[Term, ...]
     nugget: float  # variance of a sample about the field, beyond the scatter of its readings
-    east: float = 0.0  # metres a step
-    north: float = 0.0
-    spread: float = 0.0  # m² a step along each axis: 2D·Δt
+    stretch: Stretch = Stretch()  # noqa: RUF009
+
+    def term(self, name: str) -> Term:
+        return next(each for each in self.terms if each.name == name)
+
+    def with_term(self, term: Term) -> "Parameters":
+        return replace(self, terms=tuple(term if t.name == term.name else t for t in self.terms))
+
+    def without(self, name: str) -> "Parameters":
+        return replace(self, terms=tuple(each for each in self.terms if each.name != name))
 
 
-def _blocks(samples: Samples, count: int, rng: np.random.Generator) -> Ints:
-    total, size = len(samples.value), min(_BLOCK, len(samples.value))
-    extent, blocks = max(samples.grid.extent), []
-    for _ in range(min(count, math.ceil(4 * total / size)) if total > size else 1):
-        anchor = rng.integers(total)
-        metres_a_step = extent * math.exp(rng.uniform(-math.log(3 * samples.span + 3), 0))
-        gap = ((samples.metres - samples.metres[anchor]) ** 2).sum(axis=1)
-        gap += ((samples.step - samples.step[anchor]) * metres_a_step) ** 2
-        pool = round(size * (total / size) ** (rng.random() ** 1.5))
-        blocks.append(rng.choice(np.argpartition(gap, pool - 1)[:pool], size, replace=False))
-    return np.array(blocks)
+class Knob(NamedTuple):
+    """One number that the fit may turn, with a Gaussian prior on its setting."""
+
+    term: str | None  # None is the nugget, or a part of the stretch
+    name: str
+    low: float
+    high: float
+    usual: float
+    doubt: float  # standard deviation of the setting
+    unit: float | None = None  # the setting is the number over this, or else its logarithm
+
+    def setting(self, number: float) -> float:
+        return math.log(max(number, 1e-300)) if self.unit is None else number / self.unit
+
+    def read(self, given: Parameters) -> float:
+        if self.term is not None:
+            return self.setting(getattr(given.term(self.term), self.name))
+        return self.setting(given.nugget if self.name == "nugget" else getattr(given.stretch, self.name))
+
+    def turned(self, given: Parameters, setting: float) -> Parameters:
+        number = math.exp(setting) if self.unit is None else float(setting) * self.unit
+        if self.term is not None:
+            return given.with_term(replace(given.term(self.term), **{self.name: number}))  # type: ignore[arg-type]
+        if self.name == "nugget":
+            return replace(given, nugget=number)
+        return replace(given, stretch=given.stretch._replace(**{self.name: number}))
+
+
+class Peak(NamedTuple):
+    parameters: Parameters
+    loss: float  # minus the log-likelihood, in nats, with the knobs' priors
+    nugget_doubt: float  # its standard error
 
 
 class Likelihood:
     def __init__(self, samples: Samples, blocks: int) -> None:
-        """The samples' values are anomalies."""
-        self._samples, chosen = samples, _blocks(samples, blocks, np.random.default_rng(0))
-        self._values, self._upper = samples.value[chosen], np.triu_indices(chosen.shape[1], 1)
-        self._noise = (samples.scatter or 0) / samples.count[chosen]
-        first, second = (chosen[:, index] for index in self._upper)
-        self._lag = (samples.step[first] - samples.step[second]).astype(float)
-        self._east, self._north = np.moveaxis(
-            samples.metres[first] - samples.metres[second], -1, 0
-        ).copy()
-        longest = max(float(np.abs(self._lag).max(initial=0)), 17)
-        self._levels = np.r_[np.arange(16.0), np.geomspace(16, longest, 14)]
-        place = np.interp(np.abs(self._lag), self._levels, np.arange(len(self._levels)))
-        self._level = np.minimum(place.astype(int), len(self._levels) - 2)
-        self._between = place - self._level
-        self._reach = 2 * math.hypot(*samples.grid.extent)
+        """The samples' values are anomalies, of about unit variance."""
+        self.samples = samples
+        self._chosen = chosen = choose_blocks(samples.step, samples.site, samples.metres, blocks)
+        # A sample that is in several blocks must not count as several.
+        self._weight = len(np.unique(chosen)) / chosen.size
+        self._reach = 2 * float(np.linalg.norm(np.ptp(samples.ground.metres, axis=0))) + min(samples.grid.spacing)
 
-    def _pairs(self, given: Parameters) -> Floats:
-        """Covariances above the diagonal, (blocks, pairs)."""
-        edges = np.r_[0, np.sqrt(_MIXTURE[1:] * _MIXTURE[:-1]), np.inf]
-        weights = np.diff(gammainc(given.smoothness, edges))
-        own = 2 * _MIXTURE * (given.range / matern_scale(given.smoothness)) ** 2
-        blurred = (
-            own + given.spread * self._levels[: len(self._levels) if given.spread else 1, None]
-        )
-        distance = self._reach * np.linspace(0, 1, _DISTANCES) ** 2
-        bells = np.exp(-np.minimum(distance[:, None] ** 2 / (2 * blurred[:, None]), 60))
-        table = np.einsum("ldm,lm->ld", bells, weights * own / blurred).ravel()
-        squared = (self._east - given.east * self._lag) ** 2 + (
-            self._north - given.north * self._lag
-        ) ** 2
-        place = np.minimum(
-            np.sqrt(np.sqrt(squared) / self._reach) * (_DISTANCES - 1), _DISTANCES - 1.001
-        )
-        node = place.astype(int)
-        slope, part = np.diff(table, append=0), place - node
-        if given.spread:
-            node += self._level * _DISTANCES
-        correlation = table[node] + part * slope[node]
-        if given.spread:
-            later = table[node + _DISTANCES] + part * slope[node + _DISTANCES]
-            correlation += self._between * (later - correlation)
-        return np.asarray(given.variance * np.exp(-np.abs(self._lag) / given.memory) * correlation)
+    def _groups(self) -> Iterator[tuple[Pairs, Floats, Floats]]:
+        """Some blocks' pairs, values, and the noise that is known."""
+        samples = self.samples
+        for start in range(0, len(self._chosen), _AT_ONCE):
+            chosen = self._chosen[start : start + _AT_ONCE]
+            noise = (samples.scatter or 0) / samples.count[chosen]
+            yield samples.pairs(chosen, chosen, self._reach), samples.value[chosen], noise
 
-    def _judge(self, given: Parameters, pairs: Floats) -> tuple[float, Floats]:
-        """Minus the log-likelihood a sample, and its derivative by each covariance entry."""
-        size = self._values.shape[1]
-        matrix, diagonal = np.empty((len(pairs), size, size)), np.arange(size)
-        matrix[:, *self._upper] = matrix[:, *self._upper[::-1]] = pairs
-        for jitter in np.geomspace(1e-4, 1, 7):  # the table is not quite positive definite
-            matrix[:, diagonal, diagonal] = (
-                given.variance * (1 + jitter) + given.nugget + self._noise
-            )
-            try:
-                factor = np.linalg.cholesky(matrix)
+    def _solve(self, pairs: Pairs, given: Parameters, values: Floats, noise: Floats, invert: bool) -> tuple[float, Floats]:
+        """The blocks' loss, and their precisions if asked for."""
+        matrices = np.zeros((*values.shape, values.shape[1]))
+        for term in given.terms:
+            matrices += np.float32(term.variance) * pairs.correlation(term, given.stretch)
+        loss, rough = 0.0, sum(each.variance for each in given.terms if not each.uniform)
+        for matrix, value, known in zip(matrices, values, noise, strict=True):
+            diagonal = matrix.diagonal() + given.nugget + known
+            for jitter in _JITTERS:
+                np.fill_diagonal(matrix, diagonal + jitter * (rough + 0.1))
+                factor, failed = lapack.dpotrf(matrix, lower=1)
+                if not failed:
+                    break
+            whitened = lapack.dtrtrs(factor, value, lower=1)[0]
+            loss += float(np.log(factor.diagonal()).sum() + whitened @ whitened / 2)
+            if invert:
+                inverse = lapack.dtrtri(factor, lower=1)[0]
+                matrix[...] = inverse.T @ inverse
+        return loss, matrices
+
+    def losses(self, trials: Sequence[Parameters]) -> Floats:
+        totals = np.zeros(len(trials))
+        for pairs, values, noise in self._groups():
+            totals += [self._solve(pairs, each, values, noise, False)[0] for each in trials]
+        return totals * self._weight
+
+    def _slopes(self, given: Parameters, knobs: Sequence[Knob]) -> tuple[float, Floats, Floats]:
+        """The loss, its gradient and the average information."""
+        nudged = [knob.turned(given, knob.read(given) + _NUDGE) for knob in knobs]
+        loss, gradient, information = 0.0, np.zeros(len(knobs)), np.zeros((len(knobs),) * 2)
+        for pairs, values, noise in self._groups():
+            own, precision = self._solve(pairs, given, values, noise, True)
+            pull = (precision @ values[..., None]).astype(np.float32)
+            by_entry = precision.astype(np.float32) - pull * pull.transpose(0, 2, 1)
+            base = {term.name: pairs.correlation(term, given.stretch) for term in given.terms}
+            pushes = np.zeros((*values.shape, len(knobs)))
+            for index, (knob, moved) in enumerate(zip(knobs, nudged, strict=True)):
+                if knob.name == "nugget":
+                    gradient[index] += given.nugget * np.einsum("bii->", by_entry) / 2
+                    pushes[..., index] = given.nugget * pull[..., 0]
+                for term in moved.terms:
+                    if knob.term == term.name and knob.name == "variance":
+                        change, size = base[term.name], given.term(term.name).variance
+                    elif knob.term == term.name or (knob.name in Stretch._fields and not term.uniform):
+                        change = pairs.correlation(term, moved.stretch) - base[term.name]
+                        size = term.variance / _NUDGE
+                    else:
+                        continue
+                    gradient[index] += size * np.vdot(by_entry, change) / 2
+                    pushes[..., index] += size * (change @ pull)[..., 0]
+            information += (pushes.transpose(0, 2, 1) @ precision @ pushes).sum(axis=0) / 2
+            loss += own
+        return loss * self._weight, gradient * self._weight, information * self._weight
+
+    def maximise(self, start: Parameters, knobs: Sequence[Knob], iterations: int = 20) -> Peak:
+        low, high, usual = (
+            np.array([knob.setting(getattr(knob, end)) for knob in knobs])
+            for end in ("low", "high", "usual")
+        )
+        firmness = np.array([knob.doubt**-2 for knob in knobs])
+
+        def at(settings: Floats) -> Parameters:
+            given = start
+            for knob, setting in zip(knobs, settings.tolist(), strict=True):
+                given = knob.turned(given, setting)
+            return given
+
+        def judged(settings: Floats) -> tuple[float, Floats, Floats]:
+            loss, gradient, information = self._slopes(at(settings), knobs)
+            pull = firmness * (settings - usual)
+            return loss + float(pull @ (settings - usual)) / 2, gradient + pull, information + np.diag(firmness)
+
+        settings = np.clip([knob.read(start) for knob in knobs], low, high)
+        (loss, gradient, information), damping = judged(settings), 0.1
+        for _ in range(iterations):
+            pinned = ((settings <= low) & (gradient > 0)) | ((settings >= high) & (gradient < 0))
+            stride, damping = _stride(gradient, information, ~pinned, damping)
+            if -(gradient @ stride) - stride @ information @ stride / 2 < _CONVERGED:
                 break
-            except np.linalg.LinAlgError:
-                continue
-        precision = np.linalg.inv(matrix)
-        pull = np.einsum("bij,bj->bi", precision, self._values)
-        loss = np.log(factor[:, diagonal, diagonal]).sum() + (pull * self._values).sum() / 2
-        return float(loss) / self._values.size, (precision - pull[:, :, None] * pull[:, None]) / (
-            2 * self._values.size
-        )
-
-    def loss(self, given: Parameters) -> float:
-        return self._judge(given, self._pairs(given))[0]
-
-    def maximise(self, start: Parameters, moving: bool, iterations: int = 40) -> Parameters:
-        samples, pixel = self._samples, min(self._samples.grid.spacing)
-        extent, variance = max(samples.grid.extent), float(samples.value.var()) or 1e-12
-        limits = {
-            "variance": (variance / 30, variance * 3),
-            "range": (pixel / 2, 5 * extent),
-            "smoothness": (0.2, 2.5),
-            "nugget": (1e-6 * variance, variance / (1000 if samples.exact else 1)),
-        }
-        if samples.span:
-            limits["memory"] = (0.2, 20.0 * samples.span)
-        if moving:
-            limits["spread"] = (1e-4 * pixel**2, (_WIDEST_BLUR * pixel) ** 2)
-        # One unit of wind should matter about as much as one unit of the logarithms.
-        unit = start.range / math.sqrt(min(start.memory, samples.span or 1) + 1) / 3
-
-        def unpack(vector: Floats) -> Parameters:
-            wind = dict(
-                zip(("east", "north"), (vector[len(limits) :] * unit).tolist(), strict=False)
-            )
-            return replace(
-                start, **dict(zip(limits, np.exp(vector).tolist(), strict=False)), **wind
-            )
-
-        def loss_and_slope(vector: Floats) -> tuple[float, Floats]:
-            given = unpack(vector)
-            pairs = self._pairs(given)
-            loss, slope = self._judge(given, pairs)
-            by_pair, by_diagonal, gradient = (
-                2 * slope[:, *self._upper],
-                np.einsum("bii->", slope),
-                [],
-            )
-            for nudge, name in zip(_NUDGE * np.eye(len(vector)), [*limits, "", ""], strict=False):
-                moved = unpack(vector + nudge)
-                scaled = name in ("variance", "nugget")
-                change = (
-                    pairs * (moved.variance / given.variance - 1)
-                    if scaled
-                    else self._pairs(moved) - pairs
-                )
-                raised = (
-                    (moved.variance - given.variance) * (1 + 1e-4) + moved.nugget - given.nugget
-                )
-                gradient.append(((by_pair * change).sum() + by_diagonal * raised) / _NUDGE)
-            return loss, np.array(gradient)
-
-        first = [
-            math.log(np.clip(getattr(start, name), *bounds)) for name, bounds in limits.items()
-        ]
-        first += [start.east / unit, start.north / unit] * moving
-        bounds = [*np.log(list(limits.values())), *[(-extent / unit, extent / unit)] * (2 * moving)]
-        options = {"maxiter": iterations, "maxfun": 2 * iterations, "ftol": 2e-6}
-        return unpack(
-            minimize(
-                loss_and_slope, first, jac=True, method="L-BFGS-B", bounds=bounds, options=options
-            ).x
-        )
+            trial = np.clip(settings + stride, low, high)
+            found = judged(trial)
+            if found[0] < loss:
+                settings, (loss, gradient, information), damping = trial, found, damping / 5
+            else:
+                damping = max(4 * damping, float(-(gradient @ stride) / (stride @ stride)))
+        best = at(settings)
+        return Peak(best, loss, _nugget_doubt(best.nugget, knobs, information))
 
 
-def fit_parameters(
-    samples: Samples,
-    start: Parameters | None = None,
-    wind: tuple[float, float] | None = None,
-    blocks: int = 40,
-) -> Parameters:
-    """From `start` if there is an earlier fit.
+def _stride(gradient: Floats, information: Floats, free: Floats, damping: float) -> tuple[Floats, float]:
+    """A Newton step, damped further until no knob turns too far."""
+    stride = np.zeros(len(gradient))
+    while True:
+        curvature = information[np.ix_(free, free)] + damping * np.eye(int(free.sum()))
+        stride[free] = -np.linalg.solve(curvature, gradient[free])
+        if np.abs(stride).max() <= _LONGEST_STRIDE:
+            return stride, damping
+        damping = 2 * damping + 0.01
 
-    Given a hint at the `wind`, in metres a step, a still field is also tried as a moving one.
-    """
-    likelihood, variance = Likelihood(samples, blocks), float(samples.value.var())
-    if start is None:
-        guess = Parameters(variance, max(samples.grid.extent) / 5, 0.8, 10, variance / 20)
-        still = likelihood.maximise(guess, moving=False)
-    else:
-        still = likelihood.maximise(start, moving=start.spread > 0, iterations=25)
-    if wind is None or samples.span < 3:
-        return still
-    # Wind hides in a still fit as a short memory, so try some winds with a longer one.
-    speed, longer = still.range / max(still.memory, 1), replace(still, memory=3 * still.memory)
-    winds = [
-        (s * speed * math.cos(a), s * speed * math.sin(a))
-        for s in (0.3, 1)
-        for a in np.arange(8) * math.pi / 4
-    ]
-    trials = (replace(longer, east=east, north=north) for east, north in [wind, *winds])
-    best = replace(min(trials, key=likelihood.loss), spread=still.range**2 / (30 * longer.memory))
-    moving = likelihood.maximise(best, moving=True)
-    return moving if likelihood.loss(moving) < likelihood.loss(still) - _WORTH_MOVING else still
+
+def _nugget_doubt(nugget: float, knobs: Sequence[Knob], information: Floats) -> float:
+    """From the data alone: its prior, on the logarithm, would make a tiny nugget look certain."""
+    for index, knob in enumerate(knobs):
+        if knob.name == "nugget":
+            alone = information.copy()
+            alone[index, index] -= knob.doubt**-2
+            return nugget * math.sqrt(abs(np.linalg.pinv(alone, 1e-14, hermitian=True)[index, index]))
+    return 0.0

@@ -9,10 +9,10 @@ import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.learning.history import History
-from fieldfleet.learning.parametric import harmonics_for
+from fieldfleet.learning.usual import by_place
 from fieldfleet.model.covariance import SampleCovariance
 from fieldfleet.model.dynamics import Modes
-from fieldfleet.model.field import FieldModel, daily_waves
+from fieldfleet.model.field import FieldModel
 from fieldfleet.model.kernels import Kernel
 from fieldfleet.model.transform import Transform
 
@@ -53,19 +53,8 @@ def fit_modes(
     """`reach` is the parametric range, which sets the lengths of the taper and the shrinkage."""
     history = history.part(max(len(history.frames) - _MOST_FRAMES, 0))
     grid, seconds, count = history.grid, history.step_seconds, len(history.frames)
-    frames = history.frames if transform is None else transform.forward(history.frames)
-    known = np.isfinite(frames)
-    usual = np.where(
-        known.any(axis=0),
-        np.nansum(frames, axis=0) / np.maximum(known.sum(axis=0), 1),
-        np.nanmean(frames),
-    )
-    waves = daily_waves(
-        (history.first_step + np.arange(count) + 0.5) * seconds, harmonics_for(count, seconds, 3)
-    )
-    terms = np.column_stack([np.ones(count), waves])
-    coefficients = np.linalg.lstsq(terms, np.where(known, frames, usual))[0]
-    anomalies = np.where(known, frames - terms @ coefficients, 0)
+    usual = by_place(history, transform)
+    anomalies = np.nan_to_num(usual.anomalies)
     modes = min(_MOST_MODES, count // 6, grid.sites // 4 + 1)
     patterns = _leading(anomalies, max(modes // 2, 1))[2]
     rest = anomalies - anomalies @ patterns.T @ patterns
@@ -83,13 +72,13 @@ def fit_modes(
     return FieldModel(
         grid,
         seconds,
-        coefficients[0],
+        usual.mean,
         covariance(anomalies, shrinkage / 10),
         _regress(anomalies, every, persistence, ridge, modes),
         noise_variance=0.0,
         process_noise=covariance(
             np.vstack([*unexplained, np.sqrt(_RENEWED) * anomalies]), shrinkage
         ),
-        cycle=coefficients[1:] if len(coefficients) > 1 else None,
+        cycle=usual.cycle,
         transform=transform,
     )

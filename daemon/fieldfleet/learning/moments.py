@@ -36,6 +36,7 @@ def shift_per_step(history: History) -> tuple[float, float]:
         lag_distance(grid.image(thin.frames - np.nanmean(thin.frames)), 1), nan=np.inf
     )
     row, col = np.unravel_index(unlike.argmin(), unlike.shape)
-    return float(col + 1 - grid.cols) * grid.spacing[0], float(grid.rows - 1 - row) * grid.spacing[
-        1
-    ]
+    middle_row, middle_col = (grid.rows - 1) / 2, (grid.cols - 1) / 2
+    moved = grid.points(middle_row + row + 1 - grid.rows, middle_col + col + 1 - grid.cols)
+    east, north = grid.projection.east_north(*grid.centre) @ (moved - grid.points(middle_row, middle_col))
+    return float(east), float(north)

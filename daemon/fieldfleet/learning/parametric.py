@@ -1,71 +1,159 @@
-"""A model of a few numbers: a mean with trend and daily cycle, and a drifting Matérn field."""
+"""Recipes from samples: one layer or several, stretched or not, still or moving."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import replace
 
 import numpy as np
+from scipy.special import log_ndtr
 
 from fieldfleet.arrays import Floats
-from fieldfleet.learning.likelihood import Parameters, fit_parameters
-from fieldfleet.learning.samples import Samples, offsets
-from fieldfleet.model.covariance import KernelCovariance
-from fieldfleet.model.dynamics import Drift, Schedule
-from fieldfleet.model.field import DAY, FieldModel, daily_waves
-from fieldfleet.model.grid import Grid
-from fieldfleet.model.kernels import Kernel
+from fieldfleet.learning.likelihood import Likelihood, Parameters, Peak
+from fieldfleet.learning.recipe import Recipe, Road, Slope
+from fieldfleet.learning.samples import Samples
+from fieldfleet.learning.structures import LOCAL, Structures
+from fieldfleet.model.field import MAIN
 from fieldfleet.model.transform import Transform
 
+BLOCKS = 30
+_BLENDED = "blended"
+_WORTH_A_LAYER = 2.0  # nats that a layer must add, to be kept
+_MOST_DOUBT = 0.25  # in the nugget, of the variance
+_WORTH_STRETCHING = 5.0
+_WORTH_MOVING = 12.0
+_ROAD_WIDTH = 0.04  # of the area's extent across it, as a standard deviation
+_ACROSS_A_ROAD = 1 / 8  # of that extent
+# Readings from one corner cannot show that the whole area rises and falls with them.
+_COVERED = 0.5  # of the area's extent
+_LEVEL_REACH = 3  # times the readings' extent
 
-def harmonics_for(steps: int, step_seconds: float, most: int) -> int:
-    """A daily cycle needs a few days, and a few steps to each wave."""
-    return min(most, int(DAY / step_seconds / 4)) if steps * step_seconds >= 3 * DAY else 0
+
+class Fitter:
+    """For one set of samples, on one scale."""
+
+    def __init__(
+        self, samples: Samples, transform: Transform | None, wandering: bool, blocks: int = BLOCKS
+    ) -> None:
+        self._wandering = wandering
+        level, slopes, left = _regression(samples)
+        spread = float(left.std()) or 1e-6 * float(samples.value.std()) or 1.0
+        scatter = None if samples.scatter is None else samples.scatter / spread**2
+        blank, road = Parameters((), 0.0), _road(samples)
+        covered = road is None and samples.extent >= _COVERED * max(samples.grid.extent)
+        reach = math.inf if covered else _LEVEL_REACH * samples.extent
+        self._blank = Recipe(blank, level, spread, scatter, samples.step_seconds, transform, slopes, road, reach)
+        anomalies = replace(samples, value=left / spread, scatter=scatter)
+        self.structures, self._likelihood = Structures(anomalies), Likelihood(anomalies, blocks)
+
+    def _climb(self, start: Parameters, stretched: bool = False, iterations: int = 20) -> Peak:
+        return self._likelihood.maximise(start, self.structures.knobs(start, stretched), iterations)
+
+    def _recipe(self, peak: Peak) -> Recipe:
+        parameters = _with_brisk_main(peak.parameters)
+        doubt = min(peak.nugget_doubt, _MOST_DOUBT)
+        cautious = replace(parameters, nugget=_expected_nugget(parameters.nugget, doubt))
+        return replace(self._blank, parameters=cautious, loss=peak.loss, nugget_doubt=doubt)
+
+    def single(self) -> Recipe:
+        return self._recipe(self._climb(self.structures.single(self._wandering)))
+
+    def refitted(self, other: Recipe, iterations: int = 20) -> Recipe:
+        """The same layers as a recipe from other samples, less those that these do not show."""
+        return self._pruned(self._climb(other.parameters, iterations=iterations))
+
+    def layered(self) -> Recipe:
+        """Every layer that the record could show, less those that it does not."""
+        return self._pruned(self._climb(self.structures.layered(self._wandering)))
+
+    def _pruned(self, peak: Peak) -> Recipe:
+        while True:
+            given, names = peak.parameters, self.structures.removable(peak.parameters)
+            losses = self._likelihood.losses([given, *(given.without(name) for name in names)])
+            idle = [name for name, loss in zip(names, losses[1:], strict=True) if loss < losses[0] + _WORTH_A_LAYER]
+            if not idle:
+                return self._recipe(peak)
+            for name in idle:
+                given = given.without(name)
+            peak = self._climb(given, iterations=5)
+
+    def stretched(self, recipe: Recipe) -> Recipe | None:
+        """None unless the samples clearly show a range that is longer one way."""
+        if recipe.road is not None or self._likelihood.samples.ground.has_shores:
+            return None
+        peak = self._climb(recipe.parameters, stretched=True, iterations=12)
+        return self._recipe(peak) if peak.loss < recipe.loss - _WORTH_STRETCHING else None
+
+    def moving(self, recipe: Recipe, hint: tuple[float, float] = (0, 0)) -> Recipe | None:
+        """None unless they clearly show a wind. `hint` is a guess at it, in metres a step."""
+        samples, given = self._likelihood.samples, recipe.parameters
+        if samples.span < 3 or recipe.road is not None or samples.ground.has_shores:
+            return None
+        # Wind hides in a still fit as a short memory, so try some winds with a longer one.
+        main = given.term(MAIN)
+        speed, memory = main.range / max(main.memory, 1), 3 * main.memory
+        longer = replace(main, memory=memory, spread=main.range**2 / (30 * memory))
+        winds = [
+            (share * speed * math.cos(angle), share * speed * math.sin(angle))
+            for share in (0.3, 1)
+            for angle in np.arange(8) * math.pi / 4
+        ]
+        trials = [given.with_term(replace(longer, east=east, north=north)) for east, north in [hint, *winds]]
+        peak = self._climb(trials[int(self._likelihood.losses(trials).argmin())], iterations=15)
+        return self._recipe(peak) if peak.loss < recipe.loss - _WORTH_MOVING else None
 
 
-@dataclass(frozen=True, eq=False)
-class Parametric:
-    parameters: Parameters
-    coefficients: Floats  # level; slopes east and north, a metre; then the daily waves
-    scatter: float | None
-    step_seconds: float
-    transform: Transform | None
+def _with_brisk_main(given: Parameters) -> Parameters:
+    """Of two passing layers, the wind should move the one that changes more."""
+    if LOCAL not in (each.name for each in given.terms) or given.term(MAIN).moves:
+        return given
+    main, local = given.term(MAIN), given.term(LOCAL)
+    if main.variance * -math.expm1(-2 / main.memory) >= local.variance * -math.expm1(-2 / local.memory):
+        return given
+    return given.with_term(replace(local, name=MAIN)).with_term(replace(main, name=LOCAL))
 
-    @classmethod
-    def fit(
-        cls,
-        samples: Samples,
-        transform: Transform | None,
-        trend: bool,
-        start: Parameters | None = None,
-        wind: tuple[float, float] | None = None,
-        blocks: int = 40,
-    ) -> "Parametric":
-        harmonics = harmonics_for(samples.span, samples.step_seconds, 2) * trend
-        waves = daily_waves((samples.step + 0.5) * samples.step_seconds, harmonics)
-        size = max(samples.grid.extent)
-        terms = np.column_stack([samples.metres / size * trend, waves])
-        centred = terms - terms.mean(axis=0)
-        # A little ridge, or a fleet on one road would tilt the whole map.
-        ridge = 1e-3 * len(terms) * np.eye(terms.shape[1])
-        slopes = np.linalg.solve(centred.T @ centred + ridge, centred.T @ samples.value)
-        level = float((samples.value - terms @ slopes).mean())
-        anomalies = replace(samples, value=samples.value - level - terms @ slopes)
-        parameters = fit_parameters(anomalies, start, wind, blocks)
-        coefficients = np.r_[level, slopes[:2] / size, slopes[2:]]
-        return cls(parameters, coefficients, samples.scatter, samples.step_seconds, transform)
 
-    def on(self, grid: Grid) -> FieldModel:
-        """For a grid with the same centre as the one that was fitted."""
-        found, seconds, repeats = self.parameters, self.step_seconds, self.scatter is not None
-        wind = Schedule.constant([found.east / seconds, found.north / seconds])
-        return FieldModel(
-            grid,
-            seconds,
-            self.coefficients[0] + offsets(grid) @ self.coefficients[1:3],
-            KernelCovariance(
-                Kernel(found.variance, found.range, "matern", round(found.smoothness, 2)), grid
-            ),
-            Drift(found.memory * seconds, wind, Schedule.constant(found.spread / (2 * seconds))),
-            noise_variance=(self.scatter or 0.0) if repeats else found.nugget,
-            local_variance=found.nugget if repeats else 0.0,
-            cycle=self.coefficients[3:, None] if len(self.coefficients) > 3 else None,
-            transform=self.transform,
-        )
+def _regression(samples: Samples) -> tuple[float, dict[str, Slope], Floats]:
+    """The level, each covariate's slope, and what they leave."""
+    columns = samples.standard_covariates
+    terms = np.reshape([each.values for each in columns.values()], (len(columns), len(samples.value))).T
+    level = float(samples.value.mean())
+    # A little ridge, for covariates that say the same thing.
+    ridge = 1e-3 * len(terms) * np.eye(len(columns))
+    fitted = np.linalg.solve(terms.T @ terms + ridge, terms.T @ (samples.value - level))
+    slopes = {
+        name: Slope(each.centre, each.spread, float(slope) / each.spread)
+        for (name, each), slope in zip(columns.items(), fitted, strict=True)
+    }
+    return level, slopes, samples.value - level - terms @ fitted
+
+
+def _road(samples: Samples) -> Road | None:
+    places = samples.ground.metres[np.unique(samples.site), :2]
+    if len(places) < 3 or samples.ground.has_shores:
+        return None
+    spreads, directions = np.linalg.eigh(np.cov(places.T))
+    extent = float(np.ptp(samples.ground.metres[:, :2] @ directions[:, 0]))
+    width, length = np.sqrt(np.maximum(spreads, 0))
+    if extent < 2 * max(samples.grid.spacing) or width > _ROAD_WIDTH * min(extent, 3 * length):
+        return None
+    return Road(math.degrees(math.atan2(*directions[:, 1])) % 180, _ACROSS_A_ROAD * extent)
+
+
+def _expected_nugget(likeliest: float, doubt: float) -> float:
+    """Its mean given the data. The likeliest value is often zero, which no sensor achieves."""
+    if not doubt > 0:
+        return likeliest
+    ratio = min(likeliest / doubt, 30)
+    return likeliest + doubt * math.exp(-(ratio**2) / 2 - log_ndtr(ratio)) / math.sqrt(2 * math.pi)
+
+
+def blended(layered: Recipe, single: Recipe) -> Recipe:
+    """Half of each one's covariance. Both were fitted to the same samples."""
+    shared = {each.name for each in single.parameters.terms} - {MAIN}
+    terms = [
+        each if each.name in shared else replace(each, variance=each.variance / 2)
+        for each in layered.parameters.terms
+    ]
+    other = single.parameters.term(MAIN)
+    terms.append(replace(other, name=_BLENDED, variance=other.variance / 2))
+    nugget = (layered.parameters.nugget + single.parameters.nugget) / 2
+    return replace(layered, parameters=replace(layered.parameters, terms=tuple(terms), nugget=nugget))

@@ -11,7 +11,7 @@ from fieldfleet.model.covariance import Covariance, SampleCovariance, kernel_of
 from fieldfleet.model.dynamics import Drift, Dynamics, Modes
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.layers import Layer
-from fieldfleet.model.places import Known, LinkedCovariance
+from fieldfleet.model.places import Known, LinkedCovariance, Links
 from fieldfleet.model.transform import Transform
 
 DAY = 86400.0
@@ -101,6 +101,17 @@ class FieldModel:
             return None
         moving = tuple(layer for layer in self.layers if layer.moves)
         return replace(self, layers=moving, stationary=None, known=None)
+
+    def with_links(self, links: Links) -> "FieldModel":
+        main, *layers = links.applied_to([self.main_layer, *self.layers], self.grid)
+        return replace(self, prior=main.covariance, layers=tuple(layers))
+
+    @property
+    def links(self) -> Links | None:
+        for covariance in (self.prior, *(layer.covariance for layer in self.layers)):
+            if isinstance(covariance, LinkedCovariance):
+                return covariance.stations.links
+        return None
 
     def of_layer(self, layer: Layer) -> "FieldModel":
         """One part of a layer, as a field of its own about zero."""

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
-from fieldfleet.model.covariance import Covariance, kernel_of
+from fieldfleet.model.covariance import Covariance, KernelCovariance
 from fieldfleet.model.covariates import Covariate
 from fieldfleet.model.dynamics import Drift
 
@@ -40,8 +40,8 @@ class Layer:
     @property
     def uniform(self) -> bool:
         """Each w is one number for the whole area."""
-        kernel = kernel_of(self.covariance)
-        return kernel is not None and kernel.family == "uniform"
+        covariance = self.covariance
+        return isinstance(covariance, KernelCovariance) and covariance.kernel.family == "uniform"
 
     @property
     def steady(self) -> bool:

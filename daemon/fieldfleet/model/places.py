@@ -1,6 +1,7 @@
 """What a record has taught of particular places. It is kept by coordinates, to suit any grid."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
@@ -11,6 +12,7 @@ from fieldfleet.arrays import Floats, Ints
 from fieldfleet.model.covariance import Covariance, kernel_of
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.kernels import Kernel
+from fieldfleet.model.layers import Layer
 
 _LINK_NUGGET = 0.02  # of the variance; keeps a smooth kernel from overshooting between stations
 
@@ -46,11 +48,51 @@ class Known:
 
 @dataclass(frozen=True, eq=False)
 class Links:
-    """How stations with long records really vary together: their values are `mixing` times what
-    a kernel alone would give them."""
+    """How stations with long records really vary together: in the named layers, their values are
+    `mixing` times what the kernels alone would give them."""
 
     places: Floats  # (n, 2) x and y
     mixing: Floats  # (n, n)
+    layers: tuple[str, ...]
+
+    def applied_to(self, layers: Sequence[Layer], grid: Grid) -> list[Layer]:
+        chosen = [layer for layer in layers if layer.name in self.layers]
+        plain = tuple(layer.covariance for layer in chosen if layer.covariate is None)
+        stations = Stations(self, grid, plain)
+        return [
+            replace(layer, covariance=LinkedCovariance(layer.covariance, stations))
+            if layer in chosen
+            else layer
+            for layer in layers
+        ]
+
+
+@dataclass(frozen=True, eq=False)
+class Stations:
+    """Links on a grid. All the layers share one set of weights, so that their sum is kriged from
+    the stations as it would be without the links."""
+
+    links: Links
+    grid: Grid
+    covariances: tuple[Covariance, ...]
+
+    @cached_property
+    def sites(self) -> Ints:
+        points = self.grid.projection.points(*self.links.places.T)
+        return np.asarray(KDTree(self.grid.site_points).query(points)[1])
+
+    @cached_property
+    def weights(self) -> Floats:
+        """(sites, stations)"""
+        everywhere, sites = np.arange(self.grid.sites), self.sites
+        reach = np.zeros((len(everywhere), len(sites)))
+        for covariance in self.covariances:
+            reach += covariance.block(everywhere, sites)
+        nugget = _LINK_NUGGET * reach[sites].diagonal().mean() + 1e-100
+        weights = reach @ np.linalg.inv(reach[sites] + nugget * np.eye(len(sites)))
+        together = sites[:, None] == sites
+        weights[sites] = together / together.sum(axis=1, keepdims=True)
+        return weights
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,8 +104,7 @@ class LinkedCovariance:
     """
 
     base: Covariance
-    links: Links
-    grid: Grid
+    stations: Stations
 
     @property
     def kernel(self) -> Kernel | None:
@@ -71,17 +112,11 @@ class LinkedCovariance:
 
     @cached_property
     def _factors(self) -> tuple[Floats, Floats]:
-        """(sites, n) each: the covariance is the base's plus abᵀ + baᵀ."""
-        grid, count = self.grid, len(self.links.places)
-        stations = KDTree(grid.site_points).query(grid.projection.points(*self.links.places.T))[1]
-        reach = self.base.block(np.arange(grid.sites), stations)
-        among = reach[stations]
-        nugget = _LINK_NUGGET * among.diagonal().mean() + 1e-300
-        weights = reach @ np.linalg.inv(among + nugget * np.eye(count))
-        together = stations[:, None] == stations
-        weights[stations] = together / together.sum(axis=1, keepdims=True)
-        change = self.links.mixing - np.eye(count)
-        return weights, reach @ change.T + weights @ (change @ among @ change.T / 2)
+        """(sites, stations) each: the covariance is the base's plus abᵀ + baᵀ."""
+        sites, weights = self.stations.sites, self.stations.weights
+        reach = self.base.block(np.arange(len(weights)), sites)
+        change = self.stations.links.mixing - np.eye(len(sites))
+        return weights, reach @ change.T + weights @ (change @ reach[sites] @ change.T / 2)
 
     def block(self, rows: Ints, cols: Ints) -> Floats:
         first, second = self._factors

@@ -1,0 +1,165 @@
+"""A model from scattered readings, chosen on left-out nodes and on left-out later readings."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cache
+from itertools import product
+from typing import Literal
+
+import numpy as np
+
+from fieldfleet.estimation.linalg import single_thread
+from fieldfleet.learning.contest import MARGIN, Contest, Progress, side_by_side
+from fieldfleet.learning.fit import Fit, fallback, non_negative, transforms_for
+from fieldfleet.learning.folds import Fold, make_folds
+from fieldfleet.learning.ground import Ground
+from fieldfleet.learning.guess import guessed_model
+from fieldfleet.learning.linking import linked, stations_in
+from fieldfleet.learning.parametric import Fitter
+from fieldfleet.learning.recipe import Recipe
+from fieldfleet.learning.rehearsal import Rehearsal
+from fieldfleet.learning.samples import Samples
+from fieldfleet.learning.screening import plausible, scale_groups
+from fieldfleet.learning.thinning import chosen, pixel_steps
+from fieldfleet.learning.validation import Verdict
+from fieldfleet.model.dynamics import Drift
+from fieldfleet.model.field import FieldModel
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.readings import Readings
+from fieldfleet.model.transform import Transform
+
+_MOST_SAMPLES, _MOST_A_STEP = 25_000, 600  # for a run of the filter
+_LATEST_SAMPLES = 1500  # always among them, so that what is known is up to date
+_SIMPLE_BLOCKS = 90
+_KNOWN_PATTERNS = 1300
+_ENOUGH_ASKED = 5000  # pixel-steps; a large record needs fewer folds
+_FEWEST_SITES = 3
+_FEWEST_TO_NARROW = 300  # pixel-steps; on fewer, a fit flatters itself
+_TRUSTS = (0.5, 2.0)
+
+
+def fit_readings(
+    readings: Readings,
+    grid: Grid,
+    step_seconds: float,
+    simple: Literal["still", "moving"] | None = None,
+    progress: Progress = str,
+    ground: Ground | None = None,
+) -> Fit:
+    """The readings are all inside the area. `simple` fits one plain layer, with no contest."""
+    ground, groups, notes = ground or Ground(grid), scale_groups(readings, grid, step_seconds), []
+    for group in groups[1:]:
+        readings = readings.where(~np.isin(readings.node.astype(str), group.nodes))
+        notes.append(
+            f"{', '.join(group.nodes)} read {group.factor:.3g} times what the other sensors read "
+            "beside them, and were left out; correct them with sensors.scale"
+        )
+    if len(readings.value) and not (kept := plausible(readings.value)).all():
+        readings = readings.where(kept)
+        notes.append(f"{(~kept).sum()} wild readings were left out")
+    samples = Samples.of_readings(readings, grid, step_seconds, None).on(ground)
+    fit = fallback(samples.value, ground, step_seconds)
+    if fit is None:
+        with single_thread():
+            if len(np.unique(samples.site)) < _FEWEST_SITES:
+                fit = _at_one_place(samples)
+            elif simple:
+                fit = _plain(samples, simple == "moving")
+            else:
+                fit = _by_contest(readings, samples, progress)
+        fit = replace(fit, model=replace(fit.model, non_negative=non_negative(readings.value)))
+        if not samples.span:
+            notes.append("the readings are all of one step, so the memory is a guess")
+    return replace(fit, notes=notes + fit.notes, groups=groups)
+
+
+def _plain(samples: Samples, may_move: bool) -> Fit:
+    fitter = Fitter(samples, None, False, _SIMPLE_BLOCKS)
+    recipe = fitter.single()
+    if may_move:
+        recipe = fitter.moving(recipe) or recipe
+    return Fit(recipe.on(samples.ground), "parametric", samples=samples, notes=_cautions(recipe))
+
+
+def _at_one_place(samples: Samples) -> Fit:
+    fit = _plain(samples.on(replace(samples.ground, covariates={})), False)
+    model, std = fit.model, math.sqrt(fit.model.prior_variance().mean())
+    guess = guessed_model(model.grid, model.step_seconds, 0, std, samples.ground.distance)
+    model = replace(model, prior=guess.prior, dynamics=Drift(model.memory))
+    note = "the readings come from one or two places, so the range is a guess"
+    return replace(fit, model=model, notes=[note, *fit.notes])
+
+
+def _cautions(recipe: Recipe) -> list[str]:
+    notes = []
+    if recipe.road is not None:
+        notes.append(
+            "the readings lie along one line, so the range across it is a cautious guess; "
+            "take some readings off the line"
+        )
+    if recipe.scatter is None and recipe.nugget_doubt > recipe.parameters.nugget / 2:
+        notes.append(
+            "the readings cannot pin down the noise, so it has a cautious value; "
+            "set noise_std if you know it"
+        )
+    return notes
+
+
+def _bounded(readings: Readings, samples: Samples) -> Readings:
+    step, site, group = pixel_steps(readings, samples.grid, samples.step_seconds)
+    kept = chosen(step, site, _MOST_SAMPLES, _MOST_A_STEP)
+    latest = np.flatnonzero(chosen(step, site, len(step), _MOST_A_STEP))[-_LATEST_SAMPLES:]
+    kept[latest] = True
+    return readings.where(kept[group])
+
+
+def _enough(folds: list[Fold]) -> list[Fold]:
+    asked = np.cumsum([len(fold.step) for fold in folds])
+    return folds[: int(np.searchsorted(asked, _ENOUGH_ASKED)) + 1]
+
+
+def _by_contest(readings: Readings, samples: Samples, progress: Progress) -> Fit:
+    ground, seconds, bounded = samples.ground, samples.step_seconds, _bounded(readings, samples)
+    folds = _enough(make_folds(bounded, ground, seconds))
+    floor = 0.0 if non_negative(readings.value) else -np.inf
+
+    @cache
+    def on_scale(transform: Transform | None) -> Samples:
+        return Samples.of_readings(readings, ground.grid, seconds, transform).on(ground)
+
+    def judge(recipes: Sequence[Recipe], trust: float | None = None) -> list[Verdict]:
+        def examine(job: tuple[Recipe, Fold]) -> Verdict:
+            recipe, fold = job
+            if trust is not None:
+                recipe = linked(recipe, fold.shown(recipe.transform), trust)
+            return fold.examine(recipe, floor)
+
+        found = side_by_side(examine, list(product(recipes, folds)))
+        return [Verdict.pooled(found[at : at + len(folds)]) for at in range(0, len(found), len(folds))]
+
+    contest = Contest(lambda scale, blocks: Fitter(on_scale(scale), scale, True, blocks), judge, progress)
+    best, standings = contest.run(transforms_for(samples.value)), contest.standings
+    recipe, trusted = best.recipe, None
+    if len(stations_in(samples)) and not recipe.moves:
+        progress("how the stations vary together")
+        for trust in _TRUSTS[::-1]:
+            if standings.enter(f"{best.label}, linked (trust {trust:g})", judge([recipe], trust)[0], MARGIN):
+                trusted = trust
+            else:
+                break
+    progress("what the record says of each place")
+    if trusted is not None:
+        recipe = linked(recipe, on_scale(recipe.transform), trusted)
+    calibration = standings.verdicts[standings.leader].calibration
+    if len(samples.value) < _FEWEST_TO_NARROW:
+        calibration = max(calibration, 1.0)
+    record = Samples.of_readings(bounded, ground.grid, seconds, recipe.transform).on(ground)
+    model = replace(_knowing(recipe, record), calibration=calibration)
+    return Fit(model, standings.leader, standings.verdicts, on_scale(recipe.transform), _cautions(recipe))
+
+
+def _knowing(recipe: Recipe, record: Samples) -> FieldModel:
+    rehearsal = Rehearsal(recipe, record, np.ones(len(record.value), bool), _KNOWN_PATTERNS)
+    rehearsal.run()
+    return replace(recipe.on(record.ground), known=rehearsal.known())

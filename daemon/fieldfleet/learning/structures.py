@@ -1,0 +1,114 @@
+"""Which layers a record could show, and how far a fit may turn each one's numbers.
+
+Values are anomalies of unit variance, and times are in steps.
+"""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from fieldfleet.learning.likelihood import Knob, Parameters
+from fieldfleet.learning.samples import Samples
+from fieldfleet.learning.terms import Term
+from fieldfleet.model.field import DAY, MAIN
+
+YEAR = 31_556_952.0
+LEVEL, LOCAL, LASTING, COMMON = "level", "local", "lasting", "common"
+_CYCLES = {"daily": DAY, "half-daily": DAY / 2, "yearly": YEAR, "half-yearly": YEAR / 2}
+_FEWEST_STEPS_A_WAVE = 3
+_FEWEST_CYCLES = 1.8  # of the day or the year, for either of its waves
+_FEWEST_STEPS = 4  # for layers to be told apart by their memories
+_WIDEST_BLUR = 1.5  # pixels a step; more makes the filter slow, and is really a short memory
+_MOST_STRETCH = math.log(30)
+_GUESSED_MEMORY = 10.0
+
+
+@dataclass(frozen=True, eq=False)
+class Structures:
+    samples: Samples
+
+    @cached_property
+    def _extent(self) -> float:
+        return self.samples.extent
+
+    @cached_property
+    def _beat(self) -> float:
+        """The usual steps from one that has data to the next."""
+        gaps = np.diff(np.unique(self.samples.step))
+        return float(np.median(gaps)) if len(gaps) else 1.0
+
+    @property
+    def can_have_layers(self) -> bool:
+        return len(np.unique(self.samples.step)) >= _FEWEST_STEPS
+
+    def single(self, wandering: bool) -> Parameters:
+        main = Term(MAIN, 0.9, _GUESSED_MEMORY * self._beat, self._extent / 5, 0.8)
+        # Coefficients come from least squares, and the filter corrects them within this doubt.
+        doubts = [Term(name, 0.25, math.inf, covariate=name) for name in self.samples.ground.covariates]
+        return Parameters((main, *doubts, *([self.level()] if wandering else [])), 0.05)
+
+    def level(self) -> Term:
+        """A record cannot show changes slower than itself, so these are taken on trust."""
+        return Term(LEVEL, 0.5, 2 * max(self.samples.span, _GUESSED_MEMORY))
+
+    def layered(self, wandering: bool) -> Parameters:
+        start = self.single(wandering)
+        terms = {each.name: each for each in (*start.terms, *self._optional)}
+        terms[MAIN] = Term(MAIN, 0.3, 4 * self._beat, self._extent / 3, 0.8)
+        return replace(start, terms=tuple(terms.values()))
+
+    @cached_property
+    def _optional(self) -> list[Term]:
+        beat, extent, span = self._beat, self._extent, max(self.samples.span, 1)
+        terms = [
+            Term(LOCAL, 0.1, 4 * beat, extent / 20),
+            Term(LASTING, 0.2, 20.0 * span, extent / 12),
+            Term(COMMON, 0.1, 8 * beat),
+        ]
+        for name in self.samples.ground.covariates:
+            terms.append(Term(f"{name}, wandering", 0.02, 8 * beat, covariate=name))
+        for name, seconds in _CYCLES.items():
+            period, whole = seconds / self.samples.step_seconds, max(seconds, DAY if seconds <= DAY else YEAR)
+            if period >= _FEWEST_STEPS_A_WAVE * beat and span * self.samples.step_seconds >= _FEWEST_CYCLES * whole:
+                size = 0.1 if seconds == whole else 0.02
+                terms.append(Term(name, size, 10 * period, period=period))
+                terms.append(Term(f"{name}, by place", size / 2, 30 * period, extent / 6, period=period))
+        return terms
+
+    def removable(self, given: Parameters) -> list[str]:
+        optional = {each.name for each in self._optional}
+        return [each.name for each in given.terms if each.name in optional]
+
+    def knobs(self, given: Parameters, stretched: bool = False) -> list[Knob]:
+        most_noise = 1e-3 if self.samples.exact else 1.0
+        knobs = [Knob(None, "nugget", 1e-6, most_noise, min(0.02, most_noise / 10), 3)]
+        usual = {each.name: each for each in (self.single(False).term(MAIN), *self._optional)}
+        for term in given.terms:
+            if term.name in usual:
+                knobs += self._of_term(term, usual[term.name])
+        if stretched or any(given.stretch):
+            knobs += [Knob(None, name, -_MOST_STRETCH, _MOST_STRETCH, 0, 1, 1) for name in given.stretch._fields]
+        return knobs
+
+    def _of_term(self, term: Term, usual: Term) -> list[Knob]:
+        name, span, pixel = term.name, self.samples.span, min(self.samples.grid.spacing)
+        least = 1e-4 if name == MAIN else 1e-6
+        knobs = [Knob(name, "variance", least, 3, usual.variance, 2.5)]
+        if name == LASTING:
+            knobs.append(Knob(name, "memory", span / 4, 200 * span, usual.memory, 1.5))
+        elif term.period is not None:
+            knobs.append(Knob(name, "memory", term.period, 200 * span, usual.memory, 2))
+        elif span:
+            knobs.append(Knob(name, "memory", 0.2, 20 * span, usual.memory, 2.5))
+        if not term.uniform:
+            knobs.append(Knob(name, "range", pixel / 2, 5 * self._extent, usual.range, 2))
+        if not term.uniform and term.period is None:
+            knobs.append(Knob(name, "smoothness", 0.2, 2.5, usual.smoothness, 1))
+        if term.moves:
+            # One unit of wind should matter about as much as one unit of the logarithms.
+            unit = term.range / math.sqrt(min(term.memory, span) + 1) / 3
+            knobs += [Knob(name, way, -self._extent, self._extent, 0, 30, unit) for way in ("east", "north")]
+            knobs.append(Knob(name, "spread", 1e-4 * pixel**2, (_WIDEST_BLUR * pixel) ** 2, 0.1 * pixel**2, 4))
+        return knobs

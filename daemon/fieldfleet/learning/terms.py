@@ -1,0 +1,155 @@
+"""The few numbers that describe each layer, and the covariance that they give in space and time.
+
+Under `Drift`, two values of a layer h metres and τ steps apart have covariance
+
+    σ²·exp(−|τ|/memory)·cos(2πτ/period)·(M ∗ N(0, spread·|τ|))(h − wτ)
+
+for the Matérn correlation M. M is a mixture of Gaussians, so its blur has a closed form.
+"""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.special import gammainc
+
+from fieldfleet.arrays import Floats, Ints
+from fieldfleet.model.kernels import matern_scale
+
+_DISTANCES = 500  # nodes of the table that correlations are read from
+_MIXTURE = np.geomspace(1e-7, 40, 36)
+_LAGS = np.r_[np.arange(16.0), np.geomspace(16, 4096, 17)]  # at which a blur is tabulated
+_FAINTEST = -40.0  # logarithm; below it single precision turns denormal, which is slow
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    variance: float
+    memory: float  # steps
+    range: float = math.inf  # metres; infinite is the same everywhere
+    smoothness: float = 0.5
+    period: float | None = None  # steps
+    covariate: str | None = None  # the layer is its coefficient
+    east: float = 0.0  # metres a step
+    north: float = 0.0
+    spread: float = 0.0  # m² a step along each axis: 2D·Δt
+
+    @property
+    def uniform(self) -> bool:
+        return math.isinf(self.range)
+
+    @property
+    def moves(self) -> bool:
+        return self.spread > 0
+
+
+class Stretch(NamedTuple):
+    """Anisotropy, in a form with no wrapping angle: squared distance is hᵀ·exp([[−a, −b], [−b, a]])·h."""
+
+    east_over_north: float = 0.0  # a
+    diagonal: float = 0.0  # b
+
+    @property
+    def ratio(self) -> float:
+        """The longest range over the shortest. A term's range is their geometric mean."""
+        return math.exp(math.hypot(*self))
+
+    @property
+    def bearing(self) -> float:
+        """Of the longest range, in degrees clockwise from north."""
+        return (90 - math.degrees(math.atan2(self.diagonal, self.east_over_north)) / 2) % 180
+
+    def distance(self, offsets: Floats) -> Floats:
+        """Of (dims, ...) offsets, the first two being east and north."""
+        squared = np.einsum("d...,d...->...", offsets, offsets)
+        if any(self):
+            size = math.hypot(*self)
+            a, b = (each * math.sinh(size) / size for each in self)
+            east, north = offsets[:2]
+            even = math.cosh(size) - 1
+            squared += (even - a) * east**2 + (even + a) * north**2 - 2 * b * east * north
+        return np.asarray(np.sqrt(np.maximum(squared, 0)))
+
+
+@lru_cache(maxsize=256)
+def _table(reach: float, range_: float, smoothness: float, spread: float) -> tuple[Floats, Floats]:
+    """Correlation by lag and distance, flattened, and its step to the next distance."""
+    edges = np.r_[0, np.sqrt(_MIXTURE[1:] * _MIXTURE[:-1]), np.inf]
+    weights = np.diff(gammainc(smoothness, edges))
+    own = 2 * _MIXTURE * (range_ / matern_scale(smoothness)) ** 2
+    blurred = own + spread * (_LAGS if spread else _LAGS[:1])[:, None]
+    distance = reach * np.linspace(0, 1, _DISTANCES) ** 2
+    power = np.maximum(-(distance[:, None] ** 2) / (2 * blurred[:, None]), _FAINTEST / 2)
+    table = np.einsum("ldm,lm->ld", np.exp(power), weights * own / blurred).ravel()
+    return table.astype(np.float32), np.diff(table, append=0).astype(np.float32)
+
+
+class Pairs:
+    """Pairs of samples. It keeps the factors that it has worked out, as a fit changes one number
+    at a time."""
+
+    def __init__(
+        self, offsets: Floats, lag: Floats, covariates: Mapping[str, Floats], reach: float
+    ) -> None:
+        """`offsets` are (dims, ...) metres, and `covariates` the product of the two values."""
+        self._offsets, self._lag, self._covariates, self._reach = offsets, lag, covariates, reach
+        self._apart = np.abs(lag)
+        self._places: dict[object, tuple[Ints, Floats]] = {}
+        self._factors: dict[object, Floats] = {}
+
+    def correlation(self, term: Term, stretch: Stretch) -> Floats:
+        correlation = self._in_time(term)
+        if not term.uniform:
+            correlation = correlation * self._in_space(term, stretch)
+        if term.covariate is not None:
+            correlation = correlation * self._covariates[term.covariate]
+        return correlation
+
+    def _in_time(self, term: Term) -> Floats:
+        key = term.memory, term.period
+        if key not in self._factors:
+            kept = np.exp(np.maximum(self._apart * np.float32(-1 / term.memory), _FAINTEST / 2))
+            if term.period is not None:
+                kept *= np.cos(self._apart * np.float32(2 * np.pi / term.period))
+            self._factors[key] = kept
+        return self._factors[key]
+
+    def _in_space(self, term: Term, stretch: Stretch) -> Floats:
+        key = term.range, term.smoothness, term.east, term.north, term.spread, stretch
+        if key not in self._factors:
+            table, slope = _table(self._reach, term.range, term.smoothness, term.spread)
+            node, part = self._place(term, stretch)
+            if term.moves:
+                row, between = self._lag_rows()
+                node = node + row
+            found = table.take(node) + part * slope.take(node)
+            if term.moves:
+                later = table.take(node + _DISTANCES) + part * slope.take(node + _DISTANCES)
+                found += between * (later - found)
+            self._factors[key] = found
+        return self._factors[key]
+
+    def _place(self, term: Term, stretch: Stretch) -> tuple[Ints, Floats]:
+        key = term.east, term.north, stretch
+        if key not in self._places:
+            offsets = self._offsets
+            if term.moves:
+                offsets = offsets.copy()
+                offsets[0] -= np.float32(term.east) * self._lag
+                offsets[1] -= np.float32(term.north) * self._lag
+            place = np.sqrt(stretch.distance(offsets) / self._reach) * (_DISTANCES - 1)
+            place = np.minimum(place, _DISTANCES - 1.001)
+            node = np.floor(place)
+            self._places[key] = node.astype(np.intp), place - node
+        return self._places[key]
+
+    def _lag_rows(self) -> tuple[Ints, Floats]:
+        if "lags" not in self._places:
+            place = np.interp(self._apart, _LAGS, np.arange(len(_LAGS)))
+            row = np.minimum(place.astype(np.intp), len(_LAGS) - 2)
+            self._places["lags"] = row * _DISTANCES, (place - row).astype(np.float32)
+        return self._places["lags"]
