@@ -7,6 +7,8 @@ from pathlib import Path
 from typing import NamedTuple
 from unittest.mock import patch
 
+import numpy as np
+
 from fieldfleet.service.config import Config
 
 
@@ -25,6 +27,10 @@ def timed(work, repeats=1):
         result = work()
         seconds.append(time.perf_counter() - began)
     return sorted(seconds)[len(seconds) // 2], result
+
+
+def rms(errors):
+    return float(np.sqrt(np.mean(np.square(errors))))
 
 
 def data(name):

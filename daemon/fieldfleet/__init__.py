@@ -3,9 +3,35 @@
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from fieldfleet.api import Filter, InputError, Kernel, check_coverage, krige, make_model, place
+    from fieldfleet.api import (
+        Filter,
+        InputError,
+        Kernel,
+        check_coverage,
+        fit,
+        krige,
+        make_model,
+        place,
+        read_model,
+        replay,
+        validate,
+        write_model,
+    )
 
-__all__ = ["Filter", "InputError", "Kernel", "check_coverage", "krige", "make_model", "place"]
+__all__ = [
+    "Filter",
+    "InputError",
+    "Kernel",
+    "check_coverage",
+    "fit",
+    "krige",
+    "make_model",
+    "place",
+    "read_model",
+    "replay",
+    "validate",
+    "write_model",
+]
 
 
 def __getattr__(name: str) -> Any:

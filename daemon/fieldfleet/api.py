@@ -14,6 +14,8 @@ from fieldfleet.engine.estimator import Estimator
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.kriging import krige
 from fieldfleet.estimation.sizing import BeliefSettings
+from fieldfleet.files.models import read_model, write_model
+from fieldfleet.frames import fit, replay, validate
 from fieldfleet.model.covariance import MatrixCovariance
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE
@@ -25,7 +27,20 @@ from fieldfleet.planning.problem import ONE_OFF_EFFORT, Plan, Problem, Search
 from fieldfleet.service.config import Config, checked
 from fieldfleet.service.memory import require_memory
 
-__all__ = ["Filter", "InputError", "Kernel", "check_coverage", "krige", "make_model", "place"]
+__all__ = [
+    "Filter",
+    "InputError",
+    "Kernel",
+    "check_coverage",
+    "fit",
+    "krige",
+    "make_model",
+    "place",
+    "read_model",
+    "replay",
+    "validate",
+    "write_model",
+]
 
 
 def make_model(
@@ -34,20 +49,29 @@ def make_model(
     *,
     crs: str = "local",
     step: float | str = 1,
+    covariates: Sequence[str | Path] = (),
     **field: Any,
 ) -> FieldModel:
     """The keywords are the keys of the config's [field]."""
     area = {"bounds": list(bounds), "pixel": pixel, "crs": crs}
     document = {"area": area, "clock": {"step": step}, "field": field}
-    return Config.from_document(document, Path("make_model")).build_model()
+    return (
+        Config.from_document(document, Path("make_model"))
+        .with_covariates([Path(each) for each in covariates])
+        .build_model()
+    )
 
 
 class Filter:
-    """The kriged Kalman filter. Maps are (rows, cols), north first, NaN outside the area."""
+    """The kriged Kalman filter. Maps are (rows, cols), north first, NaN outside the area.
+
+    A model that was fitted to readings goes on from the last of them.
+    """
 
     def __init__(self, model: FieldModel) -> None:
         self.model = model
-        self._estimator = Estimator(require_memory(model, BeliefSettings()).prior(model, -1))
+        last = -1 if model.known is None else int(model.known.times[-1] // model.step_seconds)
+        self._estimator = Estimator(require_memory(model, BeliefSettings()).prior(model, last))
 
     def step(
         self,

@@ -53,4 +53,6 @@ class Trial:
         sites, _ = placer.place(np.full(self.robots, model.noise_variance))
         for robot, site in zip(world.robots, sites, strict=False):
             robot.place = robot.roads.places(grid.pixel_of_site[site])
-        return turns(world, engine, len(self.test.frames))
+        return turns(
+            world, engine, len(self.test.frames), config.build_ground(grid, model.step_seconds)
+        )

@@ -3,10 +3,16 @@
 from collections.abc import Iterator
 from typing import NamedTuple
 
+import numpy as np
+
 from fieldfleet.engine.engine import Engine, Outcome
 from fieldfleet.engine.events import Event, ModelChange
 from fieldfleet.learning.fitting import fit_readings
-from fieldfleet.learning.schedule import MOST_READINGS, RefitSchedule
+from fieldfleet.learning.ground import Ground
+from fieldfleet.learning.schedule import MOST_READINGS, PLACE_SAMPLES, RefitSchedule, with_earlier
+from fieldfleet.learning.thinning import condensed
+from fieldfleet.model.distance import distance_of
+from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.model.readings import Reading, Readings, start_of
 from fieldfleet_sim.scoring import Score
 from fieldfleet_sim.world import Orders, Traffic, World
@@ -23,28 +29,51 @@ def orders_in(outcome: Outcome) -> Orders:
     return Orders({target.node: target for target in outcome.targets}, outcome.awake, wanted)
 
 
-def turns(world: World, engine: Engine, steps: int) -> Iterator[Turn]:
-    """The engine's first step introduces the fleet; `steps` scored ones follow it."""
-    schedule, heard, learned = (
-        RefitSchedule(engine.settings.sensors.refit_steps),
-        list[Reading](),
-        list[Event](),
-    )
+class _Learner:
+    """What the daemon's learner does, at once and with no journal."""
+
+    def __init__(self, ground: Ground, step_seconds: float, every: int) -> None:
+        self._ground, self._seconds, self._schedule = ground, step_seconds, RefitSchedule(every)
+        self._heard: list[Reading] = []
+        self._record = Readings.of([])
+
+    def hear(self, step: int, readings: list[Reading], faulty: list[str]) -> list[Event]:
+        grid, seconds = self._ground.grid, self._seconds
+        self._heard += readings
+        self._schedule.note(len(readings))
+        if not self._schedule.take_if_due():
+            return []
+        heard = Readings.of(self._heard)
+        heard = heard.where(
+            ~np.isin(heard.node, faulty) & (grid.site_at(heard.x, heard.y) != OUTSIDE)
+        )
+        self._record = condensed(
+            Readings.joined([self._record, heard]), grid, seconds, PLACE_SAMPLES
+        )
+        del self._heard[:-MOST_READINGS]
+        latest = heard.where(np.arange(len(heard.time))[-MOST_READINGS:])
+        fit = fit_readings(with_earlier(self._record, latest), grid, seconds, ground=self._ground)
+        return [ModelChange(start_of(step + 1.5, seconds), fit.model)]
+
+
+def turns(world: World, engine: Engine, steps: int, ground: Ground | None = None) -> Iterator[Turn]:
+    """The engine's first step introduces the fleet; `steps` scored ones follow it.
+
+    An engine with no model learns one, on `ground` if more is known of the area than its grid.
+    """
     model, first, score = world.model, engine.first_step, Score()
-    hello = world.introduce(start_of(first + 0.5, model.step_seconds))
+    ground = ground or Ground(model.grid, distance_of(engine.model.prior))
+    learner = _Learner(ground, model.step_seconds, engine.settings.sensors.refit_steps)
+    hello, learned = world.introduce(start_of(first + 0.5, model.step_seconds)), list[Event]()
     outcome = engine.step(first, Readings.of([]), hello.statuses)
     for step in range(first + 1, first + 1 + steps):
         traffic = world.step(step, orders_in(outcome))
         outcome = engine.step(step, Readings.of(traffic.readings), [*traffic.statuses, *learned])
         if engine.model.provisional:
-            heard, learned = (heard + traffic.readings)[-MOST_READINGS:], []
-            schedule.note(len(traffic.readings))
-            if schedule.take_if_due():
-                fit = fit_readings(
-                    Readings.of(heard), model.grid, model.step_seconds, simple="moving"
-                )
-                learned = [ModelChange(start_of(step + 1.5, model.step_seconds), fit.model)]
-        score.add(world.frame, outcome.estimate, model.typical_at(step), len(traffic.readings))
+            faulty = [node for node, (fault, _) in outcome.concerns.items() if fault]
+            learned = learner.hear(step, traffic.readings, faulty)
+        usual = engine.tracker.current.model if model.provisional else model
+        score.add(world.frame, outcome.estimate, usual.typical_at(step), len(traffic.readings))
         yield Turn(traffic, outcome, score)
 
 

@@ -1,6 +1,8 @@
 """True fields drawn from a model. Each yields one (sites,) frame a step, for ever."""
 
+import math
 from collections.abc import Iterator
+from dataclasses import replace
 from itertools import count
 
 import numpy as np
@@ -8,6 +10,8 @@ from scipy import fft
 
 from fieldfleet.arrays import Floats
 from fieldfleet.estimation.linalg import whole
+from fieldfleet.estimation.patterns import Patterns
+from fieldfleet.estimation.recall import recall
 from fieldfleet.estimation.transition import Transitions
 from fieldfleet.model.covariance import Covariance, KernelCovariance
 from fieldfleet.model.dynamics import Drift
@@ -17,19 +21,79 @@ from fieldfleet.model.torus import Torus
 
 Truth = Iterator[Floats]
 
+_PATTERNS = 3000
+_RESOLVED = 1e-4  # of the strongest pattern; the torus is no more exact than that
+
 
 def drawn_from(model: FieldModel, rng: np.random.Generator, first_step: int = 0) -> Truth:
-    drift, prior = model.dynamics, model.prior
-    plain = model.rests_at_prior and isinstance(drift, Drift) and drift.uniform
-    if plain and isinstance(drift, Drift) and isinstance(prior, KernelCovariance):
-        moving = _on_larger_grid(model, drift, prior.kernel, rng, first_step)
-    else:
-        moving = _by_matrices(model, rng, first_step)
-    fresh = _independent(model, model.stationary, rng)
+    moving = _main_layer(replace(model, layers=()), rng, first_step)
+    fresh, layers = _independent(model, model.stationary, rng), _layers(model, rng, first_step)
     for step in count(first_step):
-        frame: Floats = model.mean_at(step) + next(moving) + next(fresh)
+        frame: Floats = model.mean_at(step) + next(moving) + next(fresh) + next(layers)
         frame = frame if model.transform is None else model.transform.back(frame)
         yield np.maximum(frame, 0) if model.non_negative else frame
+
+
+def _main_layer(model: FieldModel, rng: np.random.Generator, first_step: int) -> Truth:
+    drift, prior = model.dynamics, model.prior
+    if not (model.rests_at_prior and isinstance(drift, Drift)):
+        return _by_matrices(model, rng, first_step)
+    if model.main_layer.uniform:
+        return _fading(model, (math.sqrt(prior.diagonal()[0]) * rng.normal() for _ in count()))
+    if isinstance(prior, KernelCovariance) and drift.uniform_on(model.grid):
+        return _on_larger_grid(model, drift, prior.kernel, rng, first_step)
+    return _by_matrices(model, rng, first_step)
+
+
+def _fading(model: FieldModel, draws: Iterator[float]) -> Truth:
+    kept, level = math.exp(-model.step_seconds / model.memory), next(draws)
+    for draw in draws:
+        level = kept * level + math.sqrt(1 - kept**2) * draw
+        yield np.full(model.grid.sites, level)
+
+
+def _layers(model: FieldModel, rng: np.random.Generator, first_step: int) -> Truth:
+    """The sum of the further layers, true to what the model knows of places."""
+    everywhere = np.arange(model.grid.sites)
+    layers = [
+        *(each for each in model.layers if not each.moves),
+        *(each for each in model.layers if each.moves),
+    ]
+    parts = [
+        _main_layer(model.of_layer(layer), rng, first_step)
+        for layer in layers
+        for _ in range(layer.parts)
+    ]
+    memories = [layer.drift.memory for layer in layers for _ in range(layer.parts)]
+    fields = np.reshape([next(part) for part in parts], (len(parts), len(everywhere)))
+    correction = _towards_known(model, fields, rng, first_step)
+    for step in count(first_step):
+        time = model.time_of(step)
+        factors = [factor for layer in layers for factor in layer.factors(time, everywhere)]
+        yield (np.reshape(factors, fields.shape) * (fields + correction)).sum(axis=0)
+        fields = np.reshape([next(part) for part in parts], fields.shape)
+        correction *= np.exp(-model.step_seconds / np.array(memories))[:, None]
+
+
+def _towards_known(
+    model: FieldModel, fields: Floats, rng: np.random.Generator, step: int
+) -> Floats:
+    """What turns a draw of each part from its prior into one from what is known."""
+    correction = np.zeros(fields.shape)
+    still = [layer for layer in model.layers if not layer.moves]
+    patterns, mean, learned = recall(model, Patterns.none(still, model.grid.sites, _PATTERNS), step)
+    if not patterns.size:
+        return correction
+    wanted = mean + _root(np.eye(len(mean)) - learned @ learned.T) @ rng.standard_normal(len(mean))
+    part = 0
+    for anchors, shapes, spans in zip(
+        patterns.anchors, patterns.shapes, patterns.spans, strict=True
+    ):
+        for span in spans:
+            drawn = np.linalg.lstsq(shapes[anchors], fields[part, anchors], _RESOLVED)[0]
+            correction[part] = shapes @ (wanted[span] - drawn)
+            part += 1
+    return correction
 
 
 def _white(torus: Torus, rng: np.random.Generator) -> Floats:

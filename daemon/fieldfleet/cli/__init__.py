@@ -18,6 +18,7 @@ from fieldfleet.cli import (
     replay,
     run,
     sim,
+    validate,
 )
 from fieldfleet.errors import InputError
 
@@ -36,6 +37,7 @@ for command in (
     init.init,
     replay.replay,
     fit.fit,
+    validate.validate,
     evaluate.evaluate,
     place.place,
     coverage.coverage,

@@ -25,14 +25,27 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and 
 Seed = Annotated[int | None, typer.Option(min=0, help="The same seed gives the same run.")]
 Planner = Annotated[str | None, typer.Option(help="The placement method; see docs/planning.md.")]
 Variable = Annotated[str | None, typer.Option(help="The NetCDF variable, if there are several.")]
+Covariates = Annotated[
+    list[Path] | None,
+    typer.Option(
+        help="A NetCDF or GeoTIFF that explains the field, such as elevation. May be repeated."
+    ),
+]
 
 
-def load_config(path: Path | None, log_level: str = "info", model: bool = True) -> "Config":
+def load_config(
+    path: Path | None,
+    log_level: str = "info",
+    model: bool = True,
+    covariates: list[Path] | None = None,
+) -> "Config":
     from fieldfleet.service.config import Config
     from fieldfleet.service.logs import configure_logs
 
     configure_logs(log_level)
-    return Config() if path is None else Config.load(path, model)
+    return (Config() if path is None else Config.load(path, model)).with_covariates(
+        covariates or []
+    )
 
 
 def with_flags(settings: Settings, **flags: Any) -> Settings:
@@ -60,6 +73,21 @@ def report(as_json: bool, result: Mapping[str, Any], labels: Mapping[str, str]) 
     width = max(map(len, shown), default=0)
     for label, value in shown.items():
         print(f"{label:<{width}}  {spell(value)}")
+
+
+def print_table(header: list[str], rows: list[list[Any]]) -> None:
+    """The first column is names, which stay plain text. The rest are aligned right."""
+    lines = [header, *([spell(cell) for cell in row] for row in rows)]
+    lines = [[cell if cell.isprintable() else repr(cell) for cell in line] for line in lines]
+    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+    for name, *cells in lines:
+        rest = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
+        print("  ".join([name.ljust(widths[0]), *rest]).rstrip())
+
+
+def print_notes(notes: list[str], to_stderr: bool = False) -> None:
+    for note in notes:
+        print(f"note: {note}", file=sys.stderr if to_stderr else sys.stdout)
 
 
 def spell(value: object) -> str:

@@ -15,7 +15,9 @@ if TYPE_CHECKING:
 
 def evaluate(
     truth: Annotated[Path, typer.Option(help="The recorded field, as NetCDF.")],
-    train_steps: Annotated[int, typer.Option(min=0, help="Frames before the test starts.")],
+    train_steps: Annotated[
+        int, typer.Option(min=0, help="Frames to learn from first; 0 learns as it goes.")
+    ],
     steps: Annotated[int, typer.Option(min=1, help="Frames to test on.")],
     robots: Annotated[int, typer.Option(min=0, max=100_000)],
     noise_std: Annotated[float, typer.Option(min=0, help="Of one reading.")],
@@ -59,13 +61,14 @@ def evaluate(
             f"{truth}: has {len(history.frames)} frames, and --train-steps {train_steps} with "
             f"--steps {steps} needs {train_steps + steps}; lower one of them"
         )
-    if config.field is None:
-        if not train_steps:
-            raise InputError("with no [field] in a config, --train-steps must be at least 1")
+    model = config.build_model(history.grid, history.step_seconds)
+    if not model.provisional:
+        model = model.with_noise(noise_std)
+    elif train_steps:
+        ground = config.build_ground(history.grid, history.step_seconds)
         with common.progress("Fitting", None) as advance:
-            model = fit_history(history.part(0, train_steps), noise_std, robots, advance).model
-    else:
-        model = config.build_model(history.grid, history.step_seconds).with_noise(noise_std)
+            past = history.part(0, train_steps)
+            model = fit_history(past, noise_std, robots, advance, ground).model
     trial = Trial(
         history.part(train_steps, train_steps + steps),
         model,

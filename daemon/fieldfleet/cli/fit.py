@@ -1,24 +1,19 @@
 """fieldfleet fit"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from fieldfleet.cli import common, tables
-from fieldfleet.errors import InputError
 
-if TYPE_CHECKING:
-    from fieldfleet.model.grid import Grid
-    from fieldfleet.model.readings import Readings
-    from fieldfleet.service.config import Config
-
-_JOURNAL_READINGS = 2_000_000
 _LABELS = {
     "chosen": "Chosen",
     "mean": "Mean",
     "std": "Standard deviation",
     "range": "Range (m)",
+    "range_across": "Range across (m)",
+    "bearing": "Bearing of the range",
     "smoothness": "Smoothness",
     "memory": "Memory",
     "wind": "Wind east, north (m/s)",
@@ -26,6 +21,7 @@ _LABELS = {
     "noise_std": "Noise of a reading",
     "local_std": "Variation within a pixel",
     "modes": "Modes",
+    "linked_stations": "Stations linked",
     "daily_cycle": "Daily cycle",
     "calibration": "Error bars widened by",
     "out": "Wrote",
@@ -44,6 +40,7 @@ def fit(
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw the variogram and calibration.")] = None,
     as_json: common.AsJson = False,
+    covariate: common.Covariates = None,
     *,
     table_flags: tables.Flags,
 ) -> None:
@@ -51,38 +48,60 @@ def fit(
     from fieldfleet.files.atomic import output, require_writable
     from fieldfleet.files.models import write_model
     from fieldfleet.files.netcdf_in import read_grid_file
-    from fieldfleet.files.pictures import draw_fit
-    from fieldfleet.learning.fitting import fit_history, fit_readings
+    from fieldfleet.files.pictures import draw_fit, require_picture
+    from fieldfleet.learning.fitting import fit_history
     from fieldfleet.learning.report import findings
+    from fieldfleet.service.recordings import Recording, usable, with_step_for
+    from fieldfleet.service.stored_readings import fit_journal
 
-    config = common.load_config(config_file, model=False)
-    for path in (out, plot):
-        require_writable(path)
+    config = common.load_config(config_file, model=False, covariates=covariate)
+    require_writable(out)
+    require_picture(plot)
     kind, result = _kind_of(data), dict[str, Any]()
     if kind == "grid":
         history = read_grid_file(data, variable).history.part(0, train_steps)
+        ground = config.build_ground(history.grid, history.step_seconds)
         with common.progress("Fitting", None) as advance:
-            found = fit_history(history, noise_std, progress=advance)
+            found = fit_history(history, noise_std, progress=advance, ground=ground)
+    elif kind == "journal":
+        with common.progress("Fitting", None) as advance:
+            found = fit_journal(data if data.is_dir() else data.parent, config, advance)
     else:
-        if kind == "journal":
-            readings, grid, step = _from_journal(data if data.is_dir() else data.parent, config)
-        else:
-            table = tables.load_table(data, config, table_flags)
-            grid, step = _layout(table.readings, table.in_degrees, config)
-            table = table.within(grid)
-            readings, result = table.readings, tables.account_for(table)
+        table, grid = usable(tables.load_table(data, config, table_flags), config)
+        result = tables.account_for(table)
         with common.progress("Fitting", None) as advance:
-            found = fit_readings(config.sensors.scaled(readings), grid, step, progress=advance)
+            found = Recording(table.readings, grid, with_step_for(config, table.readings)).fit(
+                advance
+            )
     with output(out) as scratch:
         write_model(scratch, found.model)
     if plot:
         draw_fit(plot, found)
-    common.report(as_json, result | findings(found) | {"out": str(out)}, _LABELS)
+    result |= findings(found) | {"out": str(out)}
+    common.report(as_json, result, _LABELS)
     if not as_json:
-        for label, verdict in found.verdicts.items():
-            print(f"  RMSE {verdict.rmse:.4g} on held-back data: {label}")
-        for note in found.notes:
-            print(f"note: {note}")
+        _print_details(result)
+
+
+def _print_details(result: dict[str, Any]) -> None:
+    if len(result["layers"]) > 1:
+        scale = f" of the {result['transform']}" if result["transform"] else ""
+        rows = [
+            [each["name"], each.get("std", ""), each.get("range", "everywhere"), each["memory"]]
+            for each in result["layers"]
+        ]
+        print()
+        common.print_table(["Layer", f"Std{scale}", "Range (m)", "Memory"], rows)
+    if result["covariates"]:
+        rows = [[name, *each.values()] for name, each in result["covariates"].items()]
+        print()
+        common.print_table(["Covariate", "Coefficient", "±"], rows)
+    if result["held_back_rmse"]:
+        print()
+        common.print_table(
+            ["Candidate", "RMSE on hidden data"], list(map(list, result["held_back_rmse"].items()))
+        )
+    common.print_notes(result["notes"])
 
 
 def _kind_of(path: Path) -> str:
@@ -95,34 +114,3 @@ def _kind_of(path: Path) -> str:
     if magic.startswith(b"SQLite format"):
         return "journal"
     return "grid" if magic.startswith((b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")) else "table"
-
-
-def _layout(
-    readings: "Readings", in_degrees: bool, config: "Config", crs: str = "local"
-) -> tuple["Grid", float]:
-    """The config's grid and step where it has them, else ones that suit the readings."""
-    from fieldfleet.learning.layout import outline, round_step
-    from fieldfleet.model.grid import Grid
-    from fieldfleet.model.projection import LON_LAT, Projection
-
-    step = config.clock.step if "step" in config.clock.model_fields_set else round_step(readings)
-    if config.area is not None:
-        return config.build_grid(), step
-    crs = LON_LAT if in_degrees else crs
-    return Grid.from_bounds(*outline(readings.x, readings.y, Projection(crs)), crs), step
-
-
-def _from_journal(directory: Path, config: "Config") -> tuple["Readings", "Grid", float]:
-    from contextlib import closing
-
-    from fieldfleet.service.journal import Journal, last_crs, readable
-    from fieldfleet.service.ledger import inside
-
-    with readable(directory):
-        projection = last_crs(directory) if config.area is None else config.build_grid().projection
-        with closing(Journal(directory, projection, read_only=True)) as journal:
-            readings = journal.latest(_JOURNAL_READINGS)
-    if not len(readings.time):
-        raise InputError(f"{directory}: the journal has no usable readings yet")
-    grid, step = _layout(readings, False, config, projection.name)
-    return inside(readings, grid), grid, step

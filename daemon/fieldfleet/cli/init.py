@@ -1,8 +1,8 @@
 """fieldfleet init"""
 
 import json
+import os
 import re
-import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -15,7 +15,7 @@ if TYPE_CHECKING:
     from fieldfleet.files.tables import Table
     from fieldfleet.service.config import Config
 
-Tables = dict[str, dict[str, Any]]
+Tables = dict[str, Any]
 
 _COMMENTS = {
     "area.crs": '"local" is plain metres; otherwise an EPSG code',
@@ -31,6 +31,12 @@ _COMMENTS = {
     "field.noise_std": "error of a single reading",
     "field.local_std": "what the readings of one pixel and step share, beyond the map",
     "field.diffusion": "m²/s",
+    "field.range_across": "the same, at right angles to the bearing",
+    "field.bearing": "of the range, in degrees from north",
+    "field.transform": "the mean and each std are on this scale; the noise is not",
+    "field.calibration": "factor on the error bars",
+    "field.places": "what these readings say of each place; keep it with this file",
+    "covariate.file": "relative to this file",
     "tables.value": "the column that replay and fit read",
     "tables.timezone": "for times that name no zone",
     "http.listen": "the live map and /metrics",
@@ -45,27 +51,30 @@ def init(
     crs: Annotated[str | None, typer.Option(help="Of x and y, such as EPSG:28992.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
     as_json: common.AsJson = False,
+    covariate: common.Covariates = None,
     *,
     table_flags: tables.Flags,
 ) -> None:
     """Write a commented config that suits some readings, or an outline."""
-    from fieldfleet.files.atomic import output, require_writable
+    from fieldfleet.files.atomic import output
     from fieldfleet.service.config import Config
 
-    require_writable(out)
-    if out.exists() and not force:
-        raise InputError(f"{out}: exists already; choose another with --out, or add --force")
+    _require_new(out, force)
     defaults, result = common.load_config(None), dict[str, Any]()
+    known: Tables = {}
+    if covariate:
+        known["covariate"] = [{"file": _from_config(each, out)} for each in covariate]
     if _is_outline(source):
-        document = _for_outline(source, out, crs)
+        document = _for_outline(source, out, crs) | known
+        Config.from_document(document, out).build_model()
     else:
         table = tables.load_table(source, defaults, table_flags, values=None)
-        document = _for_table(table, crs, table_flags)
+        document = _for_table(table, crs, table_flags, bool(covariate)) | known
         config = Config.from_document(document, out)
         table = table.within(config.build_grid())
         result = tables.account_for(table)
         if "value" in table.columns:
-            document["field"] = _field_for(table, config)
+            document["field"] = _field_for(table, config, force)
     name = re.sub(r"[^a-z0-9]+", "-", source.name.split(".")[0].lower()).strip("-") or "field"
     document["mqtt"] = {"url": defaults.mqtt.url, "prefix": f"fieldfleet/{name}"}
     document |= {"http": {"listen": defaults.http.listen}, "storage": {"dir": "state"}}
@@ -76,10 +85,29 @@ def init(
         "config": str(out),
         "grid": grid.shape,
         "pixel": document["area"]["pixel"],
+        "places": document.get("field", {}).get("places"),
         **document["clock"],
     }
-    labels = {"config": "Wrote", "grid": "Rows, columns", "pixel": "Pixel (m)", "step": "Step"}
+    labels = {
+        "config": "Wrote",
+        "places": "And beside it",
+        "grid": "Rows, columns",
+        "pixel": "Pixel (m)",
+        "step": "Step",
+    }
     common.report(as_json, result, labels)
+
+
+def _require_new(path: Path, force: bool) -> None:
+    from fieldfleet.files.atomic import require_writable
+
+    require_writable(path)
+    if path.exists() and not force:
+        raise InputError(f"{path}: exists already; choose another with --out, or add --force")
+
+
+def _from_config(path: Path, config: Path) -> str:
+    return Path(os.path.relpath(path.resolve(), config.resolve().parent)).as_posix()
 
 
 def _is_outline(path: Path) -> bool:
@@ -94,8 +122,6 @@ def _is_outline(path: Path) -> bool:
 
 
 def _for_outline(path: Path, out: Path, crs: str | None) -> Tables:
-    import os
-
     from fieldfleet.files.polygons import outline_crs, read_polygon
     from fieldfleet.learning.layout import round_pixel
     from fieldfleet.model.projection import Projection
@@ -105,40 +131,43 @@ def _for_outline(path: Path, out: Path, crs: str | None) -> Tables:
     along_x, along_y = projection.layout_scale(polygon.centroid.x, polygon.centroid.y)
     area = {
         "crs": projection.name,
-        "polygon": Path(os.path.relpath(path.resolve(), out.resolve().parent)).as_posix(),
+        "polygon": _from_config(path, out),
         "pixel": round_pixel(polygon.area * along_x * along_y),
     }
     return {"area": area, "clock": {"step": "10s"}}
 
 
-def _for_table(table: "Table", crs: str | None, flags: tables.Flags) -> Tables:
-    from fieldfleet.learning.layout import outline, round_step
-    from fieldfleet.model.projection import LOCAL, LON_LAT, Projection
+def _for_table(table: "Table", crs: str | None, flags: tables.Flags, detailed: bool) -> Tables:
+    from fieldfleet.learning.layout import round_step
     from fieldfleet.section import spell_duration
+    from fieldfleet.service.recordings import area_for
 
-    projection = Projection(crs or (LON_LAT if table.in_degrees else LOCAL))
-    x, y = table.readings.x, table.readings.y
-    bounds, pixel = outline(
-        *(projection.from_lonlat(x, y) if table.in_degrees else (x, y)), projection
-    )
     chosen = {"value": table.columns.get("value"), "timezone": "UTC" if table.timed else None}
     chosen |= {key: each for key, each in flags.items() if each is not None}
     return {
-        "area": {"crs": projection.name, "bounds": bounds, "pixel": pixel},
+        "area": area_for(table, detailed, crs),
         "clock": {"step": spell_duration(round_step(table.readings))},
         "tables": {key: each for key, each in chosen.items() if each is not None},
     }
 
 
-def _field_for(table: "Table", config: "Config") -> dict[str, Any]:
-    from fieldfleet.learning.fitting import fit_readings
-    from fieldfleet.learning.report import as_settings
+def _field_for(table: "Table", config: "Config", force: bool) -> dict[str, Any]:
+    """What the keys cannot say goes into a file beside the config."""
+    from fieldfleet.files.atomic import output
+    from fieldfleet.files.models import write_model
+    from fieldfleet.learning.report import as_config, knows_places
+    from fieldfleet.service.recordings import Recording
 
-    with common.progress("Fitting a first model", None):
-        fit = fit_readings(table.readings, config.build_grid(), config.clock.step, simple="still")
-    for note in fit.notes:
-        print(f"note: {note}", file=sys.stderr)
-    return as_settings(fit.model)
+    with common.progress("Fitting a model", None) as advance:
+        fit = Recording(table.readings, config.build_grid(), config).fit(advance)
+    common.print_notes(fit.notes, to_stderr=True)
+    if not knows_places(fit.model):
+        return as_config(fit.model)
+    places = config.path.with_suffix(".places.zip")
+    _require_new(places, force)
+    with output(places) as scratch:
+        write_model(scratch, fit.model)
+    return as_config(fit.model) | {"places": places.name}
 
 
 def _as_toml(document: Tables) -> str:
@@ -146,9 +175,20 @@ def _as_toml(document: Tables) -> str:
     if "field" not in document:
         lines.append("# There is no [field], so the daemon learns one from its first readings.")
     for name, keys in document.items():
-        lines += ["", f"[{name}]"]
-        for key, value in keys.items():
-            line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
-            comment = _COMMENTS.get(f"{name}.{key}")
-            lines.append(f"{line:<28} # {comment}" if comment else line)
+        if isinstance(keys, list):
+            for each in keys:
+                lines += _toml_table(f"[[{name}]]", name, each)
+        else:
+            lines += _toml_table(f"[{name}]", name, {k: v for k, v in keys.items() if k != "layer"})
+            for layer in keys.get("layer", ()):
+                lines += _toml_table("[[field.layer]]", "field.layer", layer)
     return "\n".join(lines) + "\n"
+
+
+def _toml_table(heading: str, name: str, keys: dict[str, Any]) -> list[str]:
+    lines = ["", heading]
+    for key, value in keys.items():
+        line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
+        comment = _COMMENTS.get(f"{name}.{key}")
+        lines.append(f"{line:<28} # {comment}" if comment else line)
+    return lines

@@ -11,9 +11,7 @@ from fieldfleet.cli import common, tables
 from fieldfleet.errors import InputError
 
 if TYPE_CHECKING:
-    from fieldfleet.model.grid import Grid
-    from fieldfleet.model.readings import Readings
-    from fieldfleet.service.config import Config
+    from fieldfleet.service.recordings import Recording
 
 _LABELS = {"rows": "Rows", "accepted": "Used", "nodes": "Nodes", "steps": "Steps", "out": "Wrote"}
 
@@ -32,6 +30,7 @@ def replay(
     """Run recorded readings through the engine, or publish them to a running daemon."""
     from fieldfleet.files.maps import writer_for
     from fieldfleet.service.playback import Playback
+    from fieldfleet.service.recordings import Recording, usable
 
     config = common.load_config(config_file)
     if not speed > 0 or (publish and out):
@@ -39,43 +38,42 @@ def replay(
     if out:
         writer_for(out)
     grid = config.build_grid()
-    table = tables.load_table(readings, config, table_flags).within(grid)
-    values, limits = table.readings.value, config.limits
-    table = table.without((values < limits.min_value) | (values > limits.max_value), "out of range")
+    table = usable(tables.load_table(readings, config, table_flags), config, grid)[0]
     result = tables.account_for(table)
-    if not len(table.lines):
-        raise InputError(f"{readings}: every value is outside limits.min_value and max_value")
     if publish:
         with common.progress("Publishing", len(table.lines)) as advance:
             for count in Playback(config).play(table.readings, speed):
                 advance(amount=count)
     else:
-        result |= _map(table.readings, grid, config, out)
+        result |= _map(Recording(table.readings, grid, config), out)
     common.report(as_json, result, _LABELS)
 
 
-def _map(readings: "Readings", grid: "Grid", config: "Config", out: Path | None) -> dict[str, Any]:
+def _map(recording: "Recording", out: Path | None) -> dict[str, Any]:
     from fieldfleet.engine.estimate import Estimate
-    from fieldfleet.engine.replay import by_step, steps_to_map
     from fieldfleet.files.maps import Maps, write_maps
-    from fieldfleet.learning.fitting import fit_readings
 
-    model, steps = config.build_model(grid), steps_to_map(readings, config.clock.step)
+    model, notes = recording.config.build_model(recording.grid), []
     if model.provisional:
         with common.progress("Fitting a model", None) as advance:
-            model = fit_readings(
-                config.sensors.scaled(readings), grid, model.step_seconds, progress=advance
-            ).model
-    engine = config.build_engine(model, steps[0])
+            fit = recording.fit(advance)
+        model, notes = fit.model, fit.notes
+        common.print_notes(notes, to_stderr=True)
 
     def estimates() -> Iterator[Estimate]:
-        with common.progress("Replaying", len(steps)) as advance:
-            for step, taken in by_step(readings, model.step_seconds):
-                yield engine.catch_up(step, taken).estimate()
+        with common.progress("Replaying", len(recording.steps)) as advance:
+            for estimate in recording.estimates(model):
+                yield estimate
                 advance()
 
     if out:
-        write_maps(out, Maps(grid, model.step_seconds, config.map.units, estimates()))
+        write_maps(
+            out, Maps(model.grid, model.step_seconds, recording.config.map.units, estimates())
+        )
     else:
         deque(estimates(), maxlen=0)
-    return {"steps": len(steps), "out": out and str(out)}
+    return {
+        "steps": len(recording.steps),
+        "out": out and str(out),
+        **({"notes": notes} if notes else {}),
+    }

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -91,9 +92,9 @@ class Engine:
         start = first_step - 1 - (late if model.rests_at_prior else 0)
         sizing = Sizing.of(model, settings.belief)
         anchors = ANCHOR_BYTES // sizing.belief_bytes
-        self.tracker = Tracker(
-            Estimator(sizing.prior(model, start, host), settings.sensors), late, anchors
-        )
+        prior = partial(sizing.prior, start=host)
+        estimator = Estimator(prior(model, start), settings.sensors, start=prior)
+        self.tracker = Tracker(estimator, late, anchors)
         self.roster = Roster(max(settings.fleet.forget_after, 3 * model.step_seconds))
         terrain = terrain or Terrain.plain(model.grid)
         self.dispatcher = Dispatcher(model.grid, settings, terrain)

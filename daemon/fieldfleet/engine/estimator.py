@@ -1,6 +1,6 @@
 """Everything that the readings so far determine, as one value."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Self
@@ -17,6 +17,7 @@ from fieldfleet.engine.settings import SensorSettings
 from fieldfleet.estimation.belief import Belief, Observations
 from fieldfleet.learning.guess import guessed_model, level_and_spread
 from fieldfleet.learning.validation import Z90
+from fieldfleet.model.distance import distance_of
 from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE
@@ -40,6 +41,8 @@ class Estimator:
     health: Health = field(default_factory=Health.blank)
     scores: Floats = field(default_factory=lambda: np.zeros(0))  # innovations over their std
     doubted: int = 0  # wild readings in this step
+    # The prior of a new model at a step. Without it, the belief stays of the same class.
+    start: Callable[[FieldModel, int], Belief] | None = None
 
     @property
     def step(self) -> int:
@@ -66,6 +69,11 @@ class Estimator:
             self.model.calibration * np.exp(error * np.clip(abs(error) / chance - 2.5, 0, 1))
         )
 
+    @property
+    def reading_variance(self) -> float:
+        """What one more reading would scatter about the map's pixel, on the filter's scale."""
+        return self.widening**2 * (self.model.noise_variance + self.model.local_variance)
+
     def predict(self, steps: int = 1) -> Self:
         with np.errstate(over="ignore", invalid="ignore"):
             belief = self.belief.predict(steps, self.wind)
@@ -87,22 +95,26 @@ class Estimator:
         kept = self.recent.where((records["fault"] == 0) & ~self.recent.wild).where(
             np.s_[-_CARRIED_OVER:]
         )
+        age = self.step - kept.step
         aged = (
-            np.expm1(np.minimum(2 * model.fading_rate * (self.step - kept.step), 30))
-            * model.prior_variance()[kept.site]
+            np.expm1(np.minimum(2 * model.fading_rate * age, 30))
+            * model.prior.diagonal()[kept.site]
         )
-        seen = Observations.merged(
-            kept.site, model.latent(kept.value), model.noise_variance + model.local_variance + aged
-        )
+        for layer in model.layers:
+            still_true = np.abs(layer.kept_after(age * model.step_seconds))
+            aged += 2 * (1 - still_true) * layer.usual_variance[kept.site]
+        shift = model.mean_at(self.step)[kept.site] - model.mean_of(kept.step, kept.site)
+        noise = model.noise_variance + model.local_variance + aged
+        seen = Observations.merged(kept.site, model.latent(kept.value) + shift, noise)
+        prior = self.belief.reset(model) if self.start is None else self.start(model, self.step)
         # Offsets and scores are on the old model's scale.
         health = self.health if model.transform == self.model.transform else Health.blank()
-        return replace(
-            self, belief=self.belief.reset(model).update(seen), health=health, scores=np.zeros(0)
-        )
+        return replace(self, belief=prior.update(seen), health=health, scores=np.zeros(0))
 
     def _guessed(self) -> Self:
+        model, (level, spread) = self.model, level_and_spread(self.recent.value)
         guess = guessed_model(
-            self.model.grid, self.model.step_seconds, *level_and_spread(self.recent.value)
+            model.grid, model.step_seconds, level, spread, distance_of(model.prior)
         )
         return self._under(replace(guess, provisional=True))
 

@@ -7,7 +7,7 @@ neighbours agree on is a fault, and takes the node out of the map until it has g
 """
 
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from scipy.spatial import KDTree
 
 from fieldfleet.arrays import Bools, Floats, Ints, sum_by
 from fieldfleet.engine.recent import Recent
+from fieldfleet.model.covariance import Covariance
 from fieldfleet.model.field import FieldModel
 
 FAULTS = ("", "stuck", "drifting", "scale")
@@ -100,7 +101,7 @@ class Health:
         record["meetings"] += meeting
         record["weight"] = kept * record["weight"] + sum_by(node, weight)
         record["sum"] = kept * record["sum"] + sum_by(node, weight * seen.difference)
-        spread = float(np.sqrt(model.prior_variance().mean())) + 1e-100
+        spread = float(np.sqrt(_own_variance(model).mean())) + 1e-100
         precision = record["weight"] + 1 / spread**2
         offset = record["sum"] / precision
         evidence = np.abs(offset) * np.sqrt(precision)
@@ -155,9 +156,10 @@ class Health:
         alike = _correlation(
             model, np.broadcast_to(new.site[:, None], near.shape), peers.site[near], age[near]
         )
-        prior, level = model.prior_variance(), model.mean_at(step)
+        prior, level = _own_variance(model), model.mean_at(step)
         own, theirs = prior[new.site, None], prior[peers.site][near]
         noise = 2 * (model.noise_variance + model.local_variance)
+        noise += _shared_change(model, new.site[:, None], peers.site[near], age[near])
         variance = (
             inflation * (own + theirs - 2 * alike * np.sqrt(own * theirs) + noise)
             + 1e-6 * own
@@ -194,15 +196,44 @@ class Health:
         )
 
 
+def _own_variance(model: FieldModel) -> Floats:
+    """(sites,) without the layers that the whole area shares, which set no two nodes apart."""
+    shared = sum(layer.usual_variance for layer in model.layers if layer.uniform)
+    return model.prior_variance() - shared
+
+
+def _shared_change(model: FieldModel, first: Ints, second: Ints, steps: Ints) -> Any:
+    """The variance that those layers add to the difference between two readings."""
+    change: Any = 0.0
+    for layer in model.layers:
+        if layer.uniform:
+            here, there = layer.usual_scale(first), layer.usual_scale(second)
+            kept = layer.kept_after(steps * model.step_seconds)
+            change += layer.covariance.diagonal()[0] * (
+                here**2 + there**2 - 2 * kept * here * there
+            )
+    return change
+
+
 def _correlation(model: FieldModel, first: Ints, second: Ints, steps: Ints) -> Floats:
     """Low rather than high: time apart counts as if the wind blew the wrong way."""
-    variance = model.prior_variance()
-    spatial = model.prior.pairs(first.ravel(), second.ravel()).reshape(first.shape)
-    return np.asarray(
-        spatial
-        / np.sqrt(variance[first] * variance[second] + 1e-300)
-        * np.exp(-model.fading_rate * np.abs(steps))
-    )
+    variance = _own_variance(model)
+
+    def spatial(covariance: Covariance) -> Floats:
+        pairs = covariance.pairs(first.ravel(), second.ravel()).reshape(first.shape)
+        return np.asarray(pairs / np.sqrt(variance[first] * variance[second] + 1e-300))
+
+    alike = spatial(model.prior) * np.exp(-model.fading_rate * np.abs(steps))
+    for layer in model.layers:
+        if not layer.uniform:
+            kept = layer.kept_after(steps * model.step_seconds) * (steps == 0 if layer.moves else 1)
+            alike += (
+                spatial(layer.covariance)
+                * kept
+                * layer.usual_scale(first)
+                * layer.usual_scale(second)
+            )
+    return np.asarray(alike)
 
 
 def _track_repeats(

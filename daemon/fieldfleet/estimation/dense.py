@@ -149,7 +149,9 @@ class DenseBelief:
         if not len(sites):
             return self
         with_state, with_fresh = self.with_state(sites), self._with_fresh(sites, self._everywhere)
-        among = self._at(with_state.T, sites).T + (0 if with_fresh is None else with_fresh[:, sites])
+        among = self._at(with_state.T, sites).T + (
+            0 if with_fresh is None else with_fresh[:, sites]
+        )
         floor = NOISE_FLOOR * np.maximum(self.model.prior_variance()[sites], among.diagonal())
         whiten = whitener(among + np.diag(np.maximum(variances, floor)))
         surprise = whiten @ (values - self.mean()[sites])
@@ -204,6 +206,11 @@ class DenseBelief:
     def covariance(self, rows: Ints, cols: Ints) -> Floats:
         with_moving, with_fresh = self.with_components(rows, cols)
         return with_moving if with_fresh is None else with_moving + with_fresh
+
+    def across_steps(self, steps: int) -> Floats:
+        """(sites, sites) covariance of the field now with the field that many steps later."""
+        carried = self.carry(self.with_state(self._everywhere).T, steps, None)
+        return replace(self, step=self.step + steps)._at(carried, self._everywhere).T
 
     def save(self) -> dict[str, Floats]:
         names = ("moving", "moving_covariance", "fresh", "moving_gain", "fresh_gain")

@@ -21,8 +21,8 @@ import numpy as np
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.estimation.belief import Observations
 from fieldfleet.estimation.carrier import Carrier
-from fieldfleet.estimation.prediction import Layering, Prediction, Rows
 from fieldfleet.estimation.linalg import whitener
+from fieldfleet.estimation.prediction import Layering, Prediction, Rows
 from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.field import FieldModel
 
@@ -121,6 +121,10 @@ class LayeredBelief:
             gain = self._update.gain
             block -= gain[:, rows].T.astype(float) @ gain[:, cols]
         return block
+
+    def across_steps(self, steps: int) -> Floats:
+        """(sites, sites) covariance of the field now with the field that many steps later."""
+        return self.settled().across_steps(steps)
 
     @property
     def moving(self) -> Floats:

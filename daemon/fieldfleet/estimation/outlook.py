@@ -7,7 +7,8 @@ ahead have covariance
     ρ^(τ+σ)·Z[a, b] + (ρ^|τ−σ| − ρ^(τ+σ))·Γ[a, b]
 
 A parcel that has yet to blow in has the prior's. This is exact for the present step, and for drift
-by whole pixels away from the border. It treats diffusion as faster fading.
+by whole pixels away from the border. It treats diffusion as faster fading, and further
+layers as if they moved and faded with the main one, each adding to Γ as much as it renews.
 """
 
 from functools import cached_property
@@ -32,17 +33,38 @@ class Outlook:
         model, dynamics, seconds = belief.model, belief.model.dynamics, belief.model.step_seconds
         self._renewal, self._renewal_scale = model.prior, 1.0
         if isinstance(dynamics, Drift):
-            shift = dynamics.conditions(belief.step + 1, wind)[0] * seconds
+            shift = dynamics.shift(self.grid, seconds, belief.step + 1, wind)
             self.persistence = dynamics.persistence(seconds) * self._left_by_blur(dynamics, wind)
         elif isinstance(dynamics, Modes):
             shift, self.persistence = np.zeros((1, 2)), self._left_by_modes(dynamics)
             self._renewal = model.process_noise or model.prior
             self._renewal_scale = 1 / (1 - self.persistence**2)
         else:
-            shift = dynamics.conditions(seconds, belief.step + 1, wind)[0]
+            shift = dynamics.shift(self.grid, seconds, belief.step + 1, wind)
             self.persistence = _PROPAGATOR_PERSISTENCE
         self.moves = isinstance(self._renewal, KernelCovariance) and bool(shift.any())
-        self._shift = shift[:, ::-1] / self.grid.spacing[::-1] * (-1, 1) * self.moves
+        self._shift = shift * self.moves
+        self._renewed = [(self._renewal, self._renewal_scale)]
+        if model.layers:
+            self._add_layers()
+
+    def _add_layers(self) -> None:
+        """The persistence becomes that of a correction, which lies mostly in what is renewed."""
+        model = self.belief.model
+        kept = [
+            abs(float(layer.kept_after(np.array(model.step_seconds)))) for layer in model.layers
+        ]
+        persistences = np.array([self.persistence, *kept])
+        # A change that the whole area shares is known from any robot, and draws none anywhere.
+        sizes = [0.0 if layer.uniform else layer.usual_variance.mean() for layer in model.layers]
+        renewals = np.array([self._renewal.diagonal().mean(), *sizes]) * (1 - persistences**2)
+        if renewals.sum() > 0:
+            self.persistence = float(np.average(persistences, weights=renewals))
+        shares = (1 - persistences**2) / max(1 - self.persistence**2, 1e-12)
+        self._renewed = [(self._renewal, self._renewal_scale * shares[0])]
+        for layer, share in zip(model.layers, shares[1:], strict=True):
+            if layer.covariate is None:
+                self._renewed.append((layer.covariance, share))
 
     def _left_by_modes(self, modes: Modes) -> float:
         """What a step leaves of a reading's correction, which the modes carry longer than ρ."""
@@ -61,8 +83,7 @@ class Outlook:
         taps = drift.taps(self.grid, model.step_seconds, self.belief.step + 1, wind)
         down, across = (np.convolve(w, w[::-1]) for w in (t.weights.mean(axis=0) for t in taps))
         rows, cols = (np.arange(len(each)) - len(each) // 2 for each in (down, across))
-        distance = self.grid.offset_distances(rows, cols)
-        return float(np.sqrt(down @ prior.kernel.correlation(distance) @ across))
+        return float(np.sqrt(down @ prior.by_offset(rows, cols) @ across))
 
     def drift_at(self, place: Floats) -> Floats:
         """Rows and columns a step, near a place."""
@@ -72,26 +93,33 @@ class Outlook:
 
     @cached_property
     def _by_offset(self) -> Floats | None:
-        if not isinstance(self._renewal, KernelCovariance):
-            return None
-        kernel, grid = self._renewal.kernel, self.grid
-        rows, cols = np.arange(2 * grid.rows + 1), np.arange(2 * grid.cols + 1)
-        distance = grid.offset_distances(rows, cols)
-        return kernel.variance * kernel.correlation(distance)
+        """Γ by rows and columns apart, up to twice the grid each way, if that decides it."""
+        down, across = (np.arange(-2 * length, 2 * length + 1) for length in self.grid.shape)
+        # Only half is worked out, since swapping two parcels changes nothing.
+        half = np.zeros((len(down) // 2 + 1, len(across)))
+        for covariance, scale in self._renewed:
+            if not isinstance(covariance, KernelCovariance):
+                return None
+            half += (
+                scale
+                * covariance.kernel.variance
+                * _offset_table(covariance, down[down >= 0], across)
+            )
+        return np.vstack([half[:0:-1, ::-1], half])
 
     def now_and_renewed(self, first: Ints, second: Ints) -> tuple[Floats, Floats]:
         """Z and Γ between two sets of parcels."""
         rows, cols = self.grid.site_at_index(*first.T), self.grid.site_at_index(*second.T)
+        inside = np.maximum(rows, 0), np.maximum(cols, 0)
         table = self._by_offset
         if table is None:
-            renewed = self._renewal_scale * self._renewal.block(
-                np.maximum(rows, 0), np.maximum(cols, 0)
-            )
+            renewed = np.sum([scale * each.block(*inside) for each, scale in self._renewed], axis=0)
         else:
-            down = np.minimum(np.abs(first[:, :1] - second[:, 0]), len(table) - 1)
-            across = np.minimum(np.abs(first[:, 1:] - second[:, 1]), table.shape[1] - 1)
-            renewed = table.take(down * table.shape[1] + across)
-        now = self.belief.covariance(np.maximum(rows, 0), np.maximum(cols, 0))
+            height, width = table.shape
+            down = np.clip(first[:, :1] - second[:, 0] + height // 2, 0, height - 1)
+            across = np.clip(first[:, 1:] - second[:, 1] + width // 2, 0, width - 1)
+            renewed = table.take(down * width + across)
+        now = self.belief.covariance(*inside)
         now[:, cols == OUTSIDE] = 0
         now[rows == OUTSIDE] = renewed[rows == OUTSIDE] * (cols == OUTSIDE)
         return now, renewed
@@ -102,3 +130,11 @@ class Outlook:
         return np.asarray(
             kept * now + (self.persistence ** np.abs(first - second) - kept) * renewed
         )
+
+
+def _offset_table(covariance: KernelCovariance, down: Ints, across: Ints) -> Floats:
+    """`across` runs from −n to n. Without a bearing, left mirrors right."""
+    if covariance.kernel.across is not None:
+        return covariance.by_offset(down, across)
+    right = covariance.by_offset(down, across[across >= 0])
+    return np.hstack([right[:, :0:-1], right])

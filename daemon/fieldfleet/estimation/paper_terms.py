@@ -5,8 +5,9 @@ import numpy as np
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.belief import NOISE_FLOOR, Belief, Observations
-from fieldfleet.estimation.candidates import Candidates, from_rows
+from fieldfleet.estimation.candidates import Candidates, describe, from_rows
 from fieldfleet.estimation.dense import DenseBelief
+from fieldfleet.estimation.layered import LayeredBelief
 from fieldfleet.estimation.linalg import whitener
 
 MAX_SPACE_TIME = 8000  # pixels times snapshots; their covariance is held whole
@@ -14,7 +15,10 @@ MAX_SPACE_TIME = 8000  # pixels times snapshots; their covariance is held whole
 
 def _dense(belief: Belief) -> DenseBelief:
     if not isinstance(belief, DenseBelief):
-        raise InputError("the objective g, and snapshots, need the dense belief")
+        raise InputError(
+            "the objective g, and snapshots, need the dense belief, and g with a stationary part "
+            "needs a model with no still layers"
+        )
     return belief
 
 
@@ -25,6 +29,8 @@ def describe_g(
 
     Ms is the error of kriging s as if v were known, so g is not the error of the map.
     """
+    if belief.model.layers and belief.model.stationary is None:
+        return (describe(belief, sites, importance),)  # with no s, g is the error itself
     dense, everywhere = _dense(belief), np.arange(len(importance))
     with_moving = dense.with_components(sites, everywhere)[0]
     variance = dense.moving_covariance.diagonal()
@@ -44,22 +50,20 @@ def describe_snapshots(
     belief: Belief, sites: Ints, importance: Floats, snapshots: int
 ) -> Candidates:
     """`sites` in this step and the next ones, snapshot by snapshot (2016, equations 15 to 23)."""
-    dense, size = _dense(belief), len(importance)
+    size = len(importance)
     if size * snapshots > MAX_SPACE_TIME:
         raise InputError(
             f"{size:,} pixels over {snapshots} snapshots is more than {MAX_SPACE_TIME:,} in all; "
             "use fewer snapshots"
         )
-    everywhere, joint = np.arange(size), np.empty((snapshots, size, snapshots, size))
-    carried: list[Floats] = []  # cov(v now, u in each earlier snapshot)
-    for now in range(snapshots):
-        for earlier, block in enumerate(carried):
-            joint[now, :, earlier], joint[earlier, :, now] = block, block.T
-        joint[now, :, now] = dense.covariance(everywhere, everywhere)
-        carried.append(dense.with_components(everywhere, everywhere)[0].T)
-        dense = dense.predict()
-        operator = dense.transitions.into(dense.step, None).operator
-        carried = [operator.left(block) for block in carried]
+    joint = np.empty((snapshots, size, snapshots, size))
+    now = belief if isinstance(belief, LayeredBelief) else _dense(belief)
+    for first in range(snapshots):
+        joint[first, :, first] = now.covariance(np.arange(size), np.arange(size))
+        for later in range(first + 1, snapshots):
+            block = now.across_steps(later - first)
+            joint[first, :, later], joint[later, :, first] = block, block.T
+        now = now.predict()
     matrix = joint.reshape(snapshots * size, -1)
     chosen = (np.arange(snapshots)[:, None] * size + sites).ravel()
     rows = matrix[chosen]

@@ -42,7 +42,9 @@ class Patterns:
         cls, layers: Sequence[Layer], sites: int, budget: int, dtype: type = np.float64
     ) -> "Patterns":
         anchors = tuple(np.zeros(0, np.int64) for _ in layers)
-        return cls(tuple(layers), budget, anchors, tuple(np.zeros((sites, 0), dtype) for _ in layers))
+        return cls(
+            tuple(layers), budget, anchors, tuple(np.zeros((sites, 0), dtype) for _ in layers)
+        )
 
     @cached_property
     def spans(self) -> list[list[slice]]:
@@ -50,7 +52,9 @@ class Patterns:
         spans, start = [], 0
         for layer, anchors in zip(self.layers, self.anchors, strict=True):
             count = len(anchors)
-            spans.append([slice(start + p * count, start + (p + 1) * count) for p in range(layer.parts)])
+            spans.append(
+                [slice(start + p * count, start + (p + 1) * count) for p in range(layer.parts)]
+            )
             start += layer.parts * count
         return spans
 
@@ -69,7 +73,9 @@ class Patterns:
 
     def factors(self, time: Floats | float, sites: Ints) -> Floats:
         """(parts, sites)"""
-        return np.vstack([np.zeros((0, len(sites))), *(each.factors(time, sites) for each in self.layers)])
+        return np.vstack(
+            [np.zeros((0, len(sites))), *(each.factors(time, sites) for each in self.layers)]
+        )
 
     @cached_property
     def memories(self) -> Floats:
@@ -102,7 +108,7 @@ class Patterns:
         return self.shapes[0].dtype if self.shapes else np.dtype(np.float64)
 
     def products(self, columns: Floats, sites: int) -> Floats:
-        """(sites, parts, parts): at each site, Σ over columns of one part's field times another's."""
+        """(sites, parts, parts) sums over the columns of one part's field times another's."""
         products = np.empty((sites, self.parts, self.parts), self.dtype)
         columns = columns.astype(self.dtype, copy=False)
         for rows in slices(sites, max(_CHUNK_VALUES // (self.parts * columns.shape[1] + 1), 1)):
@@ -180,7 +186,9 @@ class _AnchorSearch:
 
     @cached_property
     def _among(self) -> Floats:
-        return np.asarray(self.layer.covariance.block(self._sites, self._sites) - self._own @ self._own.T)
+        return np.asarray(
+            self.layer.covariance.block(self._sites, self._sites) - self._own @ self._own.T
+        )
 
     def _rank(self) -> None:
         worth = np.where(self._left > self._floor, self._left * self._weights, 0)

@@ -53,7 +53,7 @@ class Layering:
         carrier = NothingMoves(model, step) if moving is None else self.make_carrier(moving, step)
         blank = Patterns.none(self.still, sites, self.budget, self.dtype)
         patterns, mean, learned = recall(model, blank, step)
-        shared = np.zeros((len(carrier.moving), patterns.size), self.dtype)
+        shared: Floats = np.zeros((len(carrier.moving), patterns.size), self.dtype)
         at_site = patterns.products(learned, sites)
         return Prediction(self, carrier, patterns, mean, learned @ learned.T, shared, at_site)
 
@@ -88,7 +88,9 @@ class Layering:
         fresh = self.model.stationary
         variance = np.zeros(len(self.everywhere)) if fresh is None else fresh.diagonal()
         for layer in self.still:
-            variance = variance + layer.covariance.diagonal() * layer.scale(time, self.everywhere) ** 2
+            variance = (
+                variance + layer.covariance.diagonal() * layer.scale(time, self.everywhere) ** 2
+            )
         return variance
 
 
@@ -129,7 +131,9 @@ class Prediction:
         sites = len(self.layering.everywhere)
         if len(stacked) == sites:
             return stacked
-        return np.asarray(stacked.reshape(len(stacked) // sites, sites, stacked.shape[1]).sum(axis=0))
+        return np.asarray(
+            stacked.reshape(len(stacked) // sites, sites, stacked.shape[1]).sum(axis=0)
+        )
 
     @cached_property
     def _shared_by_site(self) -> Floats | None:
@@ -177,7 +181,9 @@ class Prediction:
         field = self.patterns.spread(beyond_prior, self._factors, np.s_[:])
         field += self._over_moving_layers(moving.T).T
         for part in slices(len(sites), max(4_000_000 // field.shape[1], 1)):
-            field[part] += self.layering.prior_block(self._time, sites[part], self.layering.everywhere)
+            field[part] += self.layering.prior_block(
+                self._time, sites[part], self.layering.everywhere
+            )
         return Rows(moving, beyond_prior, field)
 
     def informed(self, sites: Ints, rows: Rows, whiten: Floats, surprise: Floats) -> "Prediction":
@@ -196,7 +202,9 @@ class Prediction:
             learned += self.learned
             shared += self.shared
         else:
-            for (old, _), (new, _) in zip(self.patterns.each_part(), patterns.each_part(), strict=True):
+            for (old, _), (new, _) in zip(
+                self.patterns.each_part(), patterns.each_part(), strict=True
+            ):
                 into = np.s_[new.start : new.start + old.stop - old.start]
                 learned[kept, into] += self.learned[:, old]
                 shared[:, into] += self.shared[:, old]

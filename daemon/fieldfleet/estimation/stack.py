@@ -45,7 +45,9 @@ class StackedTransition:
         for index, (own, part) in enumerate(zip(spans, self.parts, strict=True)):
             result[own, own] = part.propagate(np.ascontiguousarray(covariance[own, own]))
             for other, earlier in zip(spans[:index], self.parts[:index], strict=True):
-                result[own, other] = part.operator.left(earlier.operator.right(covariance[own, other]))
+                result[own, other] = part.operator.left(
+                    earlier.operator.right(covariance[own, other])
+                )
                 result[other, own] = result[own, other].T
         return result
 

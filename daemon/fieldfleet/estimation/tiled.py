@@ -3,7 +3,7 @@
 The mean is one vector over the whole grid and drifts as one, so the field crosses tile edges
 intact. Each tile is an ordinary belief that keeps its own covariance. It is sent the innovations of
 the readings on it, and answers with its correction to the mean and its variances. Those are
-blended across the overlaps.
+blended across the overlaps. Layers that are still cross no edge, so each tile keeps their mean too.
 """
 
 from collections import defaultdict
@@ -17,8 +17,8 @@ from fieldfleet.arrays import Floats, Ints
 from fieldfleet.estimation.belief import Observations
 from fieldfleet.estimation.inflow import SparseDrift
 from fieldfleet.estimation.tiling import Patch, Tile, TileGroup, Tiling
-from fieldfleet.model.covariance import KernelCovariance
-from fieldfleet.model.dynamics import Drift, Wind
+from fieldfleet.model.covariance import KernelCovariance, kernel_of
+from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.field import FieldModel
 
 _FORGOTTEN = 1e-13
@@ -56,8 +56,8 @@ class LocalHost:
 
 def unsuited(model: FieldModel) -> str | None:
     """Why this belief cannot hold the model, if it cannot."""
-    parts = [each for each in (model.prior, model.stationary) if each is not None]
-    plain = model.rests_at_prior and all(isinstance(each, KernelCovariance) for each in parts)
+    parts = [model.prior, model.stationary, *(layer.covariance for layer in model.layers)]
+    plain = model.rests_at_prior and all(each is None or kernel_of(each) for each in parts)
     return None if plain else "it needs kernel covariances and the default dynamics"
 
 
@@ -72,26 +72,36 @@ def _on_tile(tile: Tile, sites: Ints) -> tuple[Ints, Ints]:
 class TiledBelief:
     tiling: Tiling
     start: Callable[[Tiling, int], Host]
-    drift: SparseDrift
+    drifts: tuple[SparseDrift, ...]  # of each moving layer
     host: Host
     step: int
-    moving: Floats
+    moving: Floats  # those layers end to end
     fresh: Floats
     variances: dict[int, Floats]  # by tile
+    still: dict[int, Floats]  # by tile, the mean of the still layers if there are any
 
     @classmethod
     def prior(
         cls, tiling: Tiling, step: int, start: Callable[[Tiling, int], Host] = LocalHost.prior
     ) -> Self:
-        model, zeros = tiling.model, np.zeros(tiling.model.grid.sites)
-        assert isinstance(model.dynamics, Drift)
-        assert isinstance(model.prior, KernelCovariance)
-        drift, variance = (
-            SparseDrift(model, model.dynamics, model.prior.kernel, np.float64),
-            model.prior_variance(),
+        model, sites = tiling.model, tiling.model.grid.sites
+        drifts = tuple(
+            SparseDrift(
+                model,
+                layer.drift,
+                layer.covariance.kernel if isinstance(layer.covariance, KernelCovariance) else None,
+                np.float64,
+            )
+            for layer in (model.main_layer, *(each for each in model.layers if each.moves))
         )
+        variance, moving = model.prior_variance(), np.zeros(len(drifts) * sites)
         variances = {index: variance[tile.sites] for index, tile in enumerate(tiling.tiles)}
-        return cls(tiling, start, drift, start(tiling, step), step, zeros, zeros, variances)
+        belief = cls(
+            tiling, start, drifts, start(tiling, step), step, moving, np.zeros(sites), variances, {}
+        )
+        if not model.still_layers:
+            return belief
+        return belief._patched(belief.host, belief.host.call("describe")[1])
 
     @property
     def model(self) -> FieldModel:
@@ -108,20 +118,24 @@ class TiledBelief:
         if steps == 0:
             return self
         host, patches = self.host.call("predict", steps, wind)
-        zeros = np.zeros_like(self.moving)
-        forgotten = np.exp(-steps * self.model.step_seconds / self.model.memory) < _FORGOTTEN
-        moving = (
-            zeros
-            if forgotten or not self.moving.any()
-            else self.drift.carry(self.moving, self.step, steps, wind)
+        moving = np.zeros_like(self._by_layer(self.moving))
+        left = np.exp(-steps * self.model.step_seconds / self.model.longest_memory)
+        for index, (drift, mean) in enumerate(
+            zip(self.drifts, self._by_layer(self.moving), strict=True)
+        ):
+            if left >= _FORGOTTEN and mean.any():
+                moving[index] = drift.carry(mean, self.step, steps, None if index else wind)
+        later = replace(
+            self, step=self.step + steps, moving=moving.ravel(), fresh=np.zeros_like(self.fresh)
         )
-        return replace(self, step=self.step + steps, moving=moving, fresh=zeros)._patched(
-            host, patches
-        )
+        return later._patched(host, patches)
+
+    def _by_layer(self, stacked: Floats) -> Floats:
+        return stacked.reshape(len(self.drifts), -1)
 
     def update(self, observations: Observations) -> Self:
         sites, values, noise = observations
-        surprise, innovations = values - self.mean()[sites], {}
+        surprise, innovations = values - self._shared_mean()[sites], {}
         for index, tile in enumerate(self.tiling.tiles):
             held, own = _on_tile(tile, sites)
             if len(held):
@@ -134,20 +148,35 @@ class TiledBelief:
         moving, fresh = self.moving.copy(), self.fresh.copy()
         for index, patch in sorted(patches.items()):
             tile = self.tiling.tiles[index]
-            for whole, change in ((moving, patch.moving), (fresh, patch.fresh)):
-                if change is not None:
-                    whole[tile.sites] += tile.weights * change
+            if patch.moving is not None:
+                self._by_layer(moving)[:, tile.sites] += tile.weights * self._by_layer(patch.moving)
+            if patch.fresh is not None:
+                fresh[tile.sites] += tile.weights * patch.fresh
         variances = self.variances | {index: patch.variance for index, patch in patches.items()}
-        return replace(self, host=host, moving=moving, fresh=fresh, variances=variances)
+        still = self.still | {
+            i: patch.still for i, patch in patches.items() if patch.still is not None
+        }
+        return replace(
+            self, host=host, moving=moving, fresh=fresh, variances=variances, still=still
+        )
+
+    def _shared_mean(self) -> Floats:
+        """All that the tiles do not keep for themselves."""
+        moving = self._by_layer(self.moving).sum(axis=0)
+        return np.asarray(self.model.mean_at(self.step) + moving + self.fresh)
+
+    def _blended(self, by_tile: Mapping[int, Floats]) -> Floats:
+        blended = np.zeros(self.model.grid.sites)
+        for index, values in sorted(by_tile.items()):
+            tile = self.tiling.tiles[index]
+            blended[tile.sites] += tile.weights * values
+        return blended
 
     def mean(self) -> Floats:
-        return self.model.mean_at(self.step) + self.moving + self.fresh
+        return self._shared_mean() + self._blended(self.still)
 
     def variance(self) -> Floats:
-        blended = np.zeros(len(self.moving))
-        for index, tile in enumerate(self.tiling.tiles):
-            blended[tile.sites] += tile.weights * self.variances[index]
-        return blended
+        return self._blended(self.variances)
 
     def covariance(self, rows: Ints, cols: Ints) -> Floats:
         """Sites that share no tile count as unrelated."""
@@ -169,7 +198,7 @@ class TiledBelief:
         for index, arrays in self.host.call("save")[1].items():
             saved |= {f"tile/{index}/{name}": each for name, each in arrays.items()}
             saved[f"variance/{index}"] = self.variances[index]
-        return saved
+        return saved | {f"still/{index}": each for index, each in self.still.items()}
 
     def restore(self, step: int, arrays: Mapping[str, Floats]) -> Self:
         by_tile: dict[int, dict[str, Floats]] = defaultdict(dict)
@@ -186,4 +215,5 @@ class TiledBelief:
             moving=arrays["moving"],
             fresh=arrays["fresh"],
             variances=variances,
+            still={index: arrays[f"still/{index}"] for index in self.still},
         )

@@ -10,14 +10,14 @@ import numpy as np
 
 from fieldfleet.arrays import Floats, Ints, sum_by
 from fieldfleet.estimation.belief import Observations
-from fieldfleet.estimation.dense import DenseBelief
-from fieldfleet.estimation.lowrank import LowRankBelief
-from fieldfleet.model.covariance import Covariance, KernelCovariance
-from fieldfleet.model.dynamics import Drift, Schedule, Wind
+from fieldfleet.estimation.layered import LayeredBelief
+from fieldfleet.estimation.making import WholeBelief, make_belief
+from fieldfleet.model.covariance import KernelCovariance
+from fieldfleet.model.dynamics import Drift, Wind
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE, Grid
 
-TileBelief = DenseBelief | LowRankBelief
+TileBelief = WholeBelief
 
 
 class Tile(NamedTuple):
@@ -32,6 +32,7 @@ class Patch(NamedTuple):
     variance: Floats
     moving: Floats | None = None  # changes to the mean
     fresh: Floats | None = None
+    still: Floats | None = None  # the whole mean of its still layers, and not a change
 
 
 def _spans(length: int, core: int, overlap: int) -> list[tuple[int, Floats]]:
@@ -55,6 +56,7 @@ class Tiling:
     core: int  # pixels along a tile's side, without its overlap
     overlap: int
     rank: int | None  # of low-rank tiles; None makes them dense
+    patterns: int = 1000  # of each tile's still layers
 
     @cached_property
     def tiles(self) -> list[Tile]:
@@ -87,26 +89,14 @@ class Tiling:
 
     def model_of(self, tile: Tile) -> FieldModel:
         """About a mean of zero: a tile keeps the covariance, and works on innovations."""
-        model, drift = self.model, self.model.dynamics
-        assert isinstance(drift, Drift)
+        return self.model.about_zero().on_part(tile.grid, tile.sites)
 
-        def kernel_on_tile(whole: Covariance) -> Covariance:
-            assert isinstance(whole, KernelCovariance)
-            return KernelCovariance(whole.kernel, tile.grid)
 
-        wind, diffusion = (
-            each if each.uniform else Schedule(each.values[:, tile.sites])
-            for each in (drift.wind, drift.diffusion)
-        )
-        return FieldModel(
-            tile.grid,
-            model.step_seconds,
-            np.zeros(len(tile.sites)),
-            kernel_on_tile(model.prior),
-            Drift(drift.memory, wind, diffusion),
-            model.noise_variance,
-            stationary=model.stationary and kernel_on_tile(model.stationary),
-        )
+def _patch(belief: TileBelief) -> Patch:
+    """Of a belief about zero, whose mean is thus that of its still layers."""
+    return Patch(
+        belief.variance(), still=belief.mean() if isinstance(belief, LayeredBelief) else None
+    )
 
 
 @dataclass(frozen=True, eq=False)
@@ -122,6 +112,9 @@ class TileGroup:
             isinstance(model.dynamics, Drift)
             and model.dynamics.uniform
             and not model.grid.projection.on_earth
+            and not model.layers
+            and isinstance(model.prior, KernelCovariance)
+            and isinstance(model.stationary, KernelCovariance | None)
         )
         for index in indices:
             tile = tiling.tiles[index]
@@ -129,29 +122,25 @@ class TileGroup:
             key = tile.grid.shape if same_everywhere and tile.grid.mask is None else index
             if key not in alike:
                 own = tiling.model_of(tile)
-                alike[key] = (
-                    DenseBelief.prior(own, step)
-                    if tiling.rank is None
-                    else LowRankBelief.prior(own, step, tiling.rank)
-                )
+                alike[key] = make_belief(own, step, tiling.rank, tiling.patterns)
             beliefs[index] = alike[key]
         return cls(beliefs)
 
     def predict(self, steps: int, wind: Wind | None) -> tuple[Self, dict[int, Patch]]:
         beliefs = {index: each.predict(steps, wind) for index, each in self.beliefs.items()}
-        return type(self)(beliefs), {
-            index: Patch(each.variance()) for index, each in beliefs.items()
-        }
+        return type(self)(beliefs), {index: _patch(each) for index, each in beliefs.items()}
+
+    def describe(self) -> tuple[None, dict[int, Patch]]:
+        return None, {index: _patch(each) for index, each in self.beliefs.items()}
 
     def update(self, innovations: Mapping[int, Observations]) -> tuple[Self, dict[int, Patch]]:
         beliefs, patches = dict(self.beliefs), {}
         for index, seen in innovations.items():
             updated = beliefs[index].update(seen)
-            fresh = None if updated.model.stationary is None else updated.fresh
-            beliefs[index], patches[index] = (
-                updated.about_zero(),
-                Patch(updated.variance(), updated.moving, fresh),
-            )
+            beliefs[index], fresh = updated.about_zero(), None
+            if not isinstance(updated, LayeredBelief) and updated.model.stationary is not None:
+                fresh = updated.fresh
+            patches[index] = _patch(beliefs[index])._replace(moving=updated.moving, fresh=fresh)
         return type(self)(beliefs), patches
 
     def covariance(self, wanted: Mapping[int, tuple[Ints, Ints]]) -> tuple[None, dict[int, Floats]]:

@@ -1,30 +1,39 @@
 """Model files. docs/learning.md describes the format."""
 
+from collections.abc import Iterator
 from dataclasses import asdict, replace
 from pathlib import Path
 from typing import IO, Any
 
 import numpy as np
 
-from fieldfleet.arrays import Floats
 from fieldfleet.errors import InputError
 from fieldfleet.files.bundle import Damaged, read_bundle, write_bundle
 from fieldfleet.files.text import naming
-from fieldfleet.model.covariance import Covariance, KernelCovariance, SampleCovariance
+from fieldfleet.model.covariance import Covariance, SampleCovariance, kernel_of
+from fieldfleet.model.covariates import Covariate
+from fieldfleet.model.distance import covariance_on, distance_of
 from fieldfleet.model.dynamics import Drift, Modes, Schedule
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import MAX_PIXELS, Grid
 from fieldfleet.model.kernels import Kernel
+from fieldfleet.model.layers import Layer
+from fieldfleet.model.places import Known, KnownLayer, Links
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.transfer import model_on
 from fieldfleet.model.transform import Transform
 
-FORMAT = 1
+FORMAT = 2
 _MAX_BYTES = 2_000_000_000
 _NUMBERS = ("step_seconds", "noise_variance", "local_variance", "calibration")
 _GEOMETRY = ("west", "north", "dx", "dy", "rows", "cols")
+_OF_A_LAYER = ("name", "period", "centre", "coefficient", "stands_in")
+_KNOWN = ("mean", "learned", "times")
+
+__all__ = ["FORMAT", "model_on", "read_model", "write_model"]
 
 
-def write_model(file: Path | IO[bytes], model: FieldModel) -> None:
+def write_model(file: str | Path | IO[bytes], model: FieldModel) -> None:
     """For the kinds of model that `fit` makes."""
     grid, dynamics = model.grid, model.dynamics
     arrays: dict[str, Any] = {"mean": model.mean, "mask": grid.mask, "cycle": model.cycle}
@@ -37,9 +46,9 @@ def write_model(file: Path | IO[bytes], model: FieldModel) -> None:
                 "toward": asdict(given.toward),
                 "shrinkage": given.shrinkage,
             }
-        return {"kernel": asdict(given.kernel)} if isinstance(given, KernelCovariance) else None
+        return None if given is None else _describe_kernel(given)
 
-    header = {
+    header: dict[str, Any] = {
         "kind": "fieldfleet model",
         "format": FORMAT,
         "grid": {"crs": grid.projection.name, **{key: getattr(grid, key) for key in _GEOMETRY}},
@@ -55,10 +64,52 @@ def write_model(file: Path | IO[bytes], model: FieldModel) -> None:
     elif isinstance(dynamics, Drift):
         header["memory"] = dynamics.memory
         arrays |= {"wind": dynamics.wind.values, "diffusion": dynamics.diffusion.values}
-    write_bundle(file, header, {name: each for name, each in arrays.items() if each is not None})
+    _add_layers(model, header, arrays)
+    _add_places(model, header, arrays)
+    target = Path(file) if isinstance(file, str) else file
+    write_bundle(target, header, {name: each for name, each in arrays.items() if each is not None})
 
 
-def read_model(file: Path | IO[bytes]) -> FieldModel:
+def _describe_kernel(covariance: Covariance) -> dict[str, Any] | None:
+    kernel = kernel_of(covariance)
+    if kernel is None:
+        return None
+    return {"kernel": asdict(kernel), "distance": distance_of(covariance)}
+
+
+def _add_layers(model: FieldModel, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    covariates = {each.covariate.name: each.covariate for each in model.layers if each.covariate}
+    header["covariates"], header["layers"] = list(covariates), []
+    for index, covariate in enumerate(covariates.values()):
+        arrays[f"covariate_{index}"] = covariate.frames
+        arrays[f"covariate_{index}_times"] = covariate.times
+    for layer in model.layers:
+        drift, described = layer.drift, _describe_kernel(layer.covariance)
+        if described is None or not (drift.steady and drift.uniform):
+            raise InputError(
+                f"a model file cannot hold the layer '{layer.name}'; keep it in the config"
+            )
+        described |= {key: getattr(layer, key) for key in _OF_A_LAYER}
+        described["covariate"] = layer.covariate and layer.covariate.name
+        described["memory"] = drift.memory
+        described["wind"] = drift.wind.values.ravel().tolist()
+        described["diffusion"] = drift.diffusion.values.item()
+        header["layers"].append(described)
+
+
+def _add_places(model: FieldModel, header: dict[str, Any], arrays: dict[str, Any]) -> None:
+    if model.known is not None:
+        header["known"] = [(each.name, each.parts) for each in model.known.layers]
+        arrays |= {f"known_{name}": getattr(model.known, name) for name in _KNOWN}
+        for index, layer in enumerate(model.known.layers):
+            arrays[f"known_places_{index}"] = layer.places
+    if model.links is not None:
+        header["linked"] = model.links.layers
+        arrays |= {"link_places": model.links.places, "link_mixing": model.links.mixing}
+
+
+def read_model(file: str | Path | IO[bytes]) -> FieldModel:
+    file = Path(file) if isinstance(file, str) else file
     name = file if isinstance(file, Path) else Path("the stored model")
     try:
         with naming(name):
@@ -89,12 +140,12 @@ def _model(header: dict[str, Any], arrays: dict[str, Any]) -> FieldModel:
     def covariance(name: str) -> Covariance:
         given = header[name]
         if "kernel" in given:
-            return KernelCovariance(Kernel(**given["kernel"]), grid)
+            return _kernel_covariance(given, grid)
         kernels = Kernel(**given["taper"]), Kernel(**given["toward"])
         return SampleCovariance(arrays[name], grid, *kernels, given["shrinkage"])
 
     learned = "patterns" in arrays
-    return FieldModel(
+    model = FieldModel(
         grid=grid,
         mean=arrays["mean"],
         prior=covariance("prior"),
@@ -105,31 +156,50 @@ def _model(header: dict[str, Any], arrays: dict[str, Any]) -> FieldModel:
         non_negative=header["non_negative"],
         cycle=arrays.get("cycle"),
         transform=header["transform"] and Transform(**header["transform"]),
+        layers=tuple(_layers(header, arrays, grid)),
         **{key: header[key] for key in _NUMBERS},
     )
+    return _with_places(model, header, arrays)
 
 
-def model_on(model: FieldModel, grid: Grid, step_seconds: float) -> FieldModel:
-    """A parametric model suits any grid and step. A learned one knows only its own."""
-    own = model.grid
-    same = own.shape == grid.shape and np.allclose(own.bounds, grid.bounds, 0, grid.dx / 100)
-    same = same and np.array_equal(own.pixel_of_site, grid.pixel_of_site)
-    if not isinstance(model.prior, KernelCovariance):
-        if not (same and step_seconds == model.step_seconds):
-            raise InputError(
-                f"the model was learned on {own.rows} × {own.cols} pixels with a step of "
-                f"{model.step_seconds:g} s, and suits no others; remove [area] and clock.step"
-            )
-        return model
-    mean = model.mean if same else _resampled(model.mean, own, grid)
-    prior = KernelCovariance(model.prior.kernel, grid)
-    return replace(model, grid=grid, step_seconds=step_seconds, mean=mean, prior=prior)
+def _layers(header: dict[str, Any], arrays: dict[str, Any], grid: Grid) -> Iterator[Layer]:
+    covariates = {}
+    for index, name in enumerate(header.get("covariates", ())):
+        frames = arrays[f"covariate_{index}"]
+        if frames.ndim != 2 or frames.shape[1] != grid.sites:
+            raise Damaged("a covariate does not fit its grid")
+        covariates[name] = Covariate(name, frames, arrays.get(f"covariate_{index}_times"))
+    for given in header.get("layers", ()):
+        wind, diffusion = (Schedule.constant(given[key]) for key in ("wind", "diffusion"))
+        yield Layer(
+            _kernel_covariance(given, grid),
+            Drift(given["memory"], wind, diffusion),
+            covariate=given["covariate"] and covariates[given["covariate"]],
+            **{key: given[key] for key in _OF_A_LAYER},
+        )
 
 
-def _resampled(values: Floats, source: Grid, grid: Grid) -> Floats:
-    """The nearest value, so that a trend is not extrapolated."""
-    from scipy.spatial import KDTree
+def _kernel_covariance(given: dict[str, Any], grid: Grid) -> Covariance:
+    return covariance_on(Kernel(**given["kernel"]), grid, given.get("distance", "straight"))
 
-    if source.projection.on_earth != grid.projection.on_earth:
-        return np.full(grid.sites, values.mean())
-    return np.asarray(values[KDTree(source.site_points).query(grid.site_points)[1]])
+
+def _with_places(model: FieldModel, header: dict[str, Any], arrays: dict[str, Any]) -> FieldModel:
+    if "known" in header:
+        layers = tuple(
+            KnownLayer(name, parts, arrays[f"known_places_{index}"])
+            for index, (name, parts) in enumerate(header["known"])
+        )
+        known = Known(layers, *(arrays[f"known_{name}"] for name in _KNOWN))
+        if (
+            not len(known.mean)
+            == len(known.learned)
+            == sum(e.size for e in known.entries().values())
+        ):
+            raise Damaged("what it knows of places does not fit them")
+        model = replace(model, known=known)
+    if "linked" in header:
+        places, mixing = arrays["link_places"], arrays["link_mixing"]
+        if mixing.shape != (len(places), len(places)):
+            raise Damaged("its links do not fit its stations")
+        model = model.with_links(Links(places, mixing, tuple(header["linked"])))
+    return model

@@ -11,7 +11,7 @@ from fieldfleet.arrays import Floats
 from fieldfleet.coverage.analysis import Coverage
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.errors import InputError
-from fieldfleet.files.atomic import output
+from fieldfleet.files.atomic import output, require_writable
 from fieldfleet.learning.fitting import Fit
 from fieldfleet.learning.report import variogram
 from fieldfleet.model.grid import Grid
@@ -19,13 +19,19 @@ from fieldfleet.model.grid import Grid
 _MOST_DOTS = 30_000
 
 
+def require_picture(path: Path | None) -> None:
+    """So that a slip in the name is refused before the work, and not after it."""
+    if path is not None and path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
+        raise InputError(f"{path}: a picture's name ends in .png, .svg, .pdf or .jpg")
+    require_writable(path)
+
+
 @contextmanager
 def picture(path: Path, size: tuple[float, float] = (8, 7)) -> Iterator[Any]:
     """A matplotlib figure that is saved when the block ends."""
     from matplotlib.figure import Figure
 
-    if path.suffix.lower() not in (".png", ".svg", ".pdf", ".jpg"):
-        raise InputError(f"{path}: a picture's name ends in .png, .svg, .pdf or .jpg")
+    require_picture(path)
     figure = Figure(figsize=size, layout="constrained")
     yield figure
     with output(path) as scratch:

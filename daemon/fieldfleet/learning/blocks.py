@@ -30,7 +30,13 @@ def choose_blocks(step: Ints, site: Ints, metres: Floats, count: int) -> Ints:
         anchor = rng.integers(total)
         in_each_step = 2 * (min(per_step, SIZE / 2) / 2) ** width
         wanted = min(math.ceil(SIZE / in_each_step), steps)
-        pool = _thinned(_in_steps(rank, rank[anchor], wanted, index % 3, rng), site, in_each_step * wanted, wanted, rng)
+        pool = _thinned(
+            _in_steps(rank, rank[anchor], wanted, index % 3, rng),
+            site,
+            in_each_step * wanted,
+            wanted,
+            rng,
+        )
         if len(pool) < SIZE:
             pool = np.argsort(np.abs(rank - rank[anchor]), kind="stable")[: 2 * SIZE]
         distance = ((metres[pool] - metres[anchor]) ** 2).sum(axis=1)
@@ -55,4 +61,4 @@ def _in_steps(rank: Ints, around: int, wanted: int, reach: int, rng: np.random.G
 def _thinned(pool: Ints, site: Ints, size: float, steps: int, rng: np.random.Generator) -> Ints:
     """Of some of the sites, so that a block of a dense record can reach far."""
     share = min(1.0, 1.2 * size / max(len(pool), 1)) ** (rng.random() ** 2)
-    return pool[rng.random(site.max() + 1)[site[pool]] < share]
+    return np.asarray(pool[rng.random(site.max() + 1)[site[pool]] < share])

@@ -1,11 +1,11 @@
 """The candidates that every fit chooses from, and how it chooses.
 
-| Round     | Candidates                                             | Must come to, of the best RMSE |
-|-----------|--------------------------------------------------------|--------------------------------|
-| layers    | one layer, and several, on each scale                  | 99.5%; 100% for a new scale    |
-| stretched | the best, with a range that is longer one way          | 101%                           |
-| moving    | the best, with wind and diffusion                      | 99.5%                          |
-| blend     | half one layer and half several, if they are close     | 99.8%                          |
+| Round     | Candidates                                     | Wins under this share of the RMSE |
+|-----------|------------------------------------------------|-----------------------------------|
+| layers    | one layer, and several, on each scale          | 99.5%; 100% for a new scale       |
+| stretched | the best, with a range that is longer one way  | 101%                              |
+| moving    | the best, with wind and diffusion              | 99.5%                             |
+| blend     | half one layer and half several, if both close | 99.8%                             |
 
 Layers, stretch and wind enter only if the likelihood shows them, so chance alone does not add them.
 A stretch need not lower the error, as its worth is in honest error bars.
@@ -31,7 +31,8 @@ _FINAL_BLOCKS, _FINAL_ITERATIONS = 90, 4
 _THREADS = 4
 
 Progress = Callable[[str], object]
-Job, Result = TypeVar("Job"), TypeVar("Result")
+Job = TypeVar("Job")
+Result = TypeVar("Result")
 
 
 def side_by_side(work: Callable[[Job], Result], jobs: Sequence[Job]) -> list[Result]:
@@ -87,8 +88,13 @@ class Contest:
 
     def enter(self, candidates: Sequence[Candidate], margin: float = MARGIN) -> None:
         self._progress("; ".join(each.label for each in candidates))
-        for candidate, verdict in zip(candidates, self._judge([each.recipe for each in candidates]), strict=True):
-            rescaled = bool(self.standings.leader) and candidate.recipe.transform != self.best.recipe.transform
+        for candidate, verdict in zip(
+            candidates, self._judge([each.recipe for each in candidates]), strict=True
+        ):
+            rescaled = (
+                bool(self.standings.leader)
+                and candidate.recipe.transform != self.best.recipe.transform
+            )
             if self.standings.enter(candidate.label, verdict, _EVEN if rescaled else margin):
                 self.best = candidate
 
@@ -112,7 +118,9 @@ class Contest:
             self._enter_blend(*rivals)
         return self.best
 
-    def _enter_moving(self, fitter: Fitter, moving: Candidate, rivals: list[Candidate], wind: tuple[float, float]) -> None:
+    def _enter_moving(
+        self, fitter: Fitter, moving: Candidate, rivals: list[Candidate], wind: tuple[float, float]
+    ) -> None:
         """A wind can explain what took several still layers, and can hide a stretch."""
         others = [
             each._replace(recipe=recipe)
@@ -150,4 +158,8 @@ def _structures(fitter: Fitter) -> list[Candidate]:
     layered = fitter.layered()
     added = len(layered.parameters.terms) - len(single.parameters.terms)
     shown = added > 0 and layered.loss < single.loss - _WORTH_EACH_LAYER * added
-    return [Candidate(single, False), Candidate(layered, True)] if shown else [Candidate(single, False)]
+    return (
+        [Candidate(single, False), Candidate(layered, True)]
+        if shown
+        else [Candidate(single, False)]
+    )

@@ -25,12 +25,14 @@ _BUDGET = 900  # patterns
 def units_of(readings: Readings, sites: Ints, fewest: int = FOLDS) -> Ints:
     """Whole nodes are hidden, since a node's own last reading would give its next away.
 
-    With too few nodes, or with nameless readings, places stand in for them.
+    With too few nodes, places stand in. A nameless reading goes with a node that read its place.
     """
     names, node = np.unique(readings.node.astype(str), return_inverse=True)
     if np.count_nonzero(names != "") < fewest:
         return np.unique(sites, return_inverse=True)[1]
-    return np.unique(np.where(names[node] == "", len(names) + sites, node), return_inverse=True)[1]
+    nameless, owner = names[node] == "", len(names) + np.arange(sites.max() + 1)
+    owner[sites[~nameless]] = node[~nameless]
+    return np.unique(np.where(nameless, owner[sites], node), return_inverse=True)[1]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,7 +54,7 @@ class Fold:
             "count": np.r_[shown.count, np.ones(asked)],
         }
         both = replace(shown, **{name: each[order] for name, each in columns.items()})
-        rehearsal = Rehearsal(recipe, both, order < len(shown.step), _BUDGET)
+        rehearsal = Rehearsal.of(recipe, both, order < len(shown.step), _BUDGET)
         mean, variance = (each[self.question] for each in rehearsal.run())
         noise = (recipe.parameters.nugget + (recipe.scatter or 0)) * recipe.spread**2
         errors = expected_reading(recipe.transform, mean, variance, floor) - self.value
@@ -72,7 +74,9 @@ def make_folds(readings: Readings, ground: Ground, step_seconds: float) -> list[
     for number in range(FOLDS):
         left_out = group == number
         silent = (group == (number + 1) % FOLDS) & (progress >= 1 - LATER)
-        asked = _some(key, left_out & (progress + 1 / (rank.max() + 1) > _WARM_UP), rng) | _some(key, silent, rng)
+        asked = _some(key, left_out & (progress + 1 / (rank.max() + 1) > _WARM_UP), rng) | _some(
+            key, silent, rng
+        )
         shown = readings.where(~left_out & ~silent)
         if asked.any() and len(shown.value):
             _, first, question = np.unique(key[asked], return_index=True, return_inverse=True)
@@ -80,7 +84,16 @@ def make_folds(readings: Readings, ground: Ground, step_seconds: float) -> list[
             def samples(transform: Transform | None, shown: Readings = shown) -> Samples:
                 return Samples.of_readings(shown, grid, step_seconds, transform).on(ground)
 
-            folds.append(Fold(cache(samples), steps[asked][first], sites[asked][first], question, readings.value[asked], silent[asked]))
+            folds.append(
+                Fold(
+                    cache(samples),
+                    steps[asked][first],
+                    sites[asked][first],
+                    question,
+                    readings.value[asked],
+                    silent[asked],
+                )
+            )
     return folds
 
 

@@ -1,6 +1,6 @@
 """A model from a gridded history: the earlier frames fit, and the later ones choose and calibrate.
 
-Beside the usual candidates, a history allows a mean for each place, and modes with their own motion.
+Beside the usual candidates, it allows a mean for each place, and modes with their own motion.
 """
 
 import math
@@ -58,9 +58,17 @@ def fit_history(
         model = trial.finished(build(history))
     standings, notes = contest.standings, []
     if not trial.holds_back:
-        notes.append("there are too few frames to hold any back, so the intervals are not calibrated")
+        notes.append(
+            "there are too few frames to hold any back, so the intervals are not calibrated"
+        )
     model = replace(model, calibration=standings.verdicts[standings.leader].calibration)
-    return Fit(model, standings.leader, standings.verdicts, Samples.of_history(history, model.transform), notes)
+    return Fit(
+        model,
+        standings.leader,
+        standings.verdicts,
+        Samples.of_history(history, model.transform),
+        notes,
+    )
 
 
 class _Trial:
@@ -73,7 +81,10 @@ class _Trial:
         self.holds_back = split < count and bool(np.nanstd(history.frames[:split]) > 0)
         split, warm_up = (split, min(_WARM_UP, split)) if self.holds_back else (count, 0)
         factor = math.ceil(math.sqrt(history.grid.sites / _VALIDATION_SITES))
-        thin, self.thin_ground = history.thinned(factor), ground.thinned(*thinned_grid(history.grid, factor))
+        thin, self.thin_ground = (
+            history.thinned(factor),
+            ground.thinned(*thinned_grid(history.grid, factor)),
+        )
         self.early, self.thin_early = history.part(0, split), thin.part(0, split)
         sensors = min(sensors, max(thin.grid.sites // 4, 1))
         later = thin.part(split - warm_up)
@@ -83,7 +94,9 @@ class _Trial:
         values, slope = self._values, 1.0
         if model.transform is not None:
             slope = float(model.transform.squared_slope(values[:: 1 + len(values) // 10**5]).mean())
-        return replace(model, noise_variance=self._noise_std**2 * slope, non_negative=non_negative(values))
+        return replace(
+            model, noise_variance=self._noise_std**2 * slope, non_negative=non_negative(values)
+        )
 
     def examine(self, model: FieldModel) -> Verdict:
         return examine(self.finished(model), self._questions)
@@ -92,9 +105,13 @@ class _Trial:
         return side_by_side(lambda recipe: self.examine(recipe.on(self.thin_ground)), recipes)
 
 
-def _fitter(history: History, ground: Ground, mean: str, transform: Transform | None, blocks: int) -> Fitter:
+def _fitter(
+    history: History, ground: Ground, mean: str, transform: Transform | None, blocks: int
+) -> Fitter:
     if mean:
-        samples = Samples.of_history(replace(history, frames=_MEANS[mean](history, transform).anomalies), None)
+        samples = Samples.of_history(
+            replace(history, frames=_MEANS[mean](history, transform).anomalies), None
+        )
     else:
         samples = Samples.of_history(history, transform)
     return Fitter(samples.on(ground), transform, False, blocks)
@@ -108,7 +125,9 @@ def _about(mean: str, recipe: Recipe, history: History, ground: Ground) -> Field
     return replace(model, mean=model.mean + found.mean, cycle=found.cycle)
 
 
-def _with_best_mean(best: Candidate, contest: Contest, trial: _Trial, progress: Progress) -> Callable[[History], FieldModel]:
+def _with_best_mean(
+    best: Candidate, contest: Contest, trial: _Trial, progress: Progress
+) -> Callable[[History], FieldModel]:
     transform, ground = best.recipe.transform, trial.ground
 
     def tried(mean: str) -> tuple[Recipe, Verdict]:
@@ -131,7 +150,9 @@ def _with_best_mean(best: Candidate, contest: Contest, trial: _Trial, progress: 
     return build
 
 
-def _with_modes(recipe: Recipe, contest: Contest, trial: _Trial, progress: Progress) -> Callable[[History], FieldModel] | None:
+def _with_modes(
+    recipe: Recipe, contest: Contest, trial: _Trial, progress: Progress
+) -> Callable[[History], FieldModel] | None:
     ground, transform = trial.ground, recipe.transform
     if len(trial.early.frames) < modal.FEWEST_FRAMES or ground.grid.sites > modal.MOST_SITES:
         return None
@@ -146,6 +167,8 @@ def _with_modes(recipe: Recipe, contest: Contest, trial: _Trial, progress: Progr
     chosen = None
     for (ridge, shrinkage), build, verdict in zip(_LEARNED, builders, verdicts, strict=True):
         label = f"learned (ridge {ridge}, shrinkage {shrinkage})"
-        if contest.standings.enter(label if transform is None else f"{label}, {transform.name}", verdict, _MARGIN):
+        if contest.standings.enter(
+            label if transform is None else f"{label}, {transform.name}", verdict, _MARGIN
+        ):
             chosen = build
     return chosen

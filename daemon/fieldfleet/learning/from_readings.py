@@ -18,21 +18,17 @@ from fieldfleet.learning.guess import guessed_model
 from fieldfleet.learning.linking import linked, stations_in
 from fieldfleet.learning.parametric import Fitter
 from fieldfleet.learning.recipe import Recipe
-from fieldfleet.learning.rehearsal import Rehearsal
+from fieldfleet.learning.rehearsal import KNOWN_PATTERNS, Rehearsal
 from fieldfleet.learning.samples import Samples
 from fieldfleet.learning.screening import plausible, scale_groups
-from fieldfleet.learning.thinning import chosen, pixel_steps
+from fieldfleet.learning.thinning import bounded_for_a_run
 from fieldfleet.learning.validation import Verdict
 from fieldfleet.model.dynamics import Drift
-from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import Readings
 from fieldfleet.model.transform import Transform
 
-_MOST_SAMPLES, _MOST_A_STEP = 25_000, 600  # for a run of the filter
-_LATEST_SAMPLES = 1500  # always among them, so that what is known is up to date
 _SIMPLE_BLOCKS = 90
-_KNOWN_PATTERNS = 1300
 _ENOUGH_ASKED = 5000  # pixel-steps; a large record needs fewer folds
 _FEWEST_SITES = 3
 _FEWEST_TO_NARROW = 300  # pixel-steps; on fewer, a fit flatters itself
@@ -46,8 +42,12 @@ def fit_readings(
     simple: Literal["still", "moving"] | None = None,
     progress: Progress = str,
     ground: Ground | None = None,
+    may_link: bool = True,
 ) -> Fit:
-    """The readings are all inside the area. `simple` fits one plain layer, with no contest."""
+    """The readings are all inside the area. `simple` fits one plain layer, with no contest.
+
+    `may_link` allows a model that is tied to fixed stations, which no live wind can move.
+    """
     ground, groups, notes = ground or Ground(grid), scale_groups(readings, grid, step_seconds), []
     for group in groups[1:]:
         readings = readings.where(~np.isin(readings.node.astype(str), group.nodes))
@@ -67,7 +67,7 @@ def fit_readings(
             elif simple:
                 fit = _plain(samples, simple == "moving")
             else:
-                fit = _by_contest(readings, samples, progress)
+                fit = _by_contest(readings, samples, progress, may_link)
         fit = replace(fit, model=replace(fit.model, non_negative=non_negative(readings.value)))
         if not samples.span:
             notes.append("the readings are all of one step, so the memory is a guess")
@@ -106,21 +106,17 @@ def _cautions(recipe: Recipe) -> list[str]:
     return notes
 
 
-def _bounded(readings: Readings, samples: Samples) -> Readings:
-    step, site, group = pixel_steps(readings, samples.grid, samples.step_seconds)
-    kept = chosen(step, site, _MOST_SAMPLES, _MOST_A_STEP)
-    latest = np.flatnonzero(chosen(step, site, len(step), _MOST_A_STEP))[-_LATEST_SAMPLES:]
-    kept[latest] = True
-    return readings.where(kept[group])
-
-
 def _enough(folds: list[Fold]) -> list[Fold]:
     asked = np.cumsum([len(fold.step) for fold in folds])
     return folds[: int(np.searchsorted(asked, _ENOUGH_ASKED)) + 1]
 
 
-def _by_contest(readings: Readings, samples: Samples, progress: Progress) -> Fit:
-    ground, seconds, bounded = samples.ground, samples.step_seconds, _bounded(readings, samples)
+def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_link: bool) -> Fit:
+    ground, seconds, bounded = (
+        samples.ground,
+        samples.step_seconds,
+        bounded_for_a_run(readings, samples.grid, samples.step_seconds),
+    )
     folds = _enough(make_folds(bounded, ground, seconds))
     floor = 0.0 if non_negative(readings.value) else -np.inf
 
@@ -136,15 +132,21 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress) -> Fit
             return fold.examine(recipe, floor)
 
         found = side_by_side(examine, list(product(recipes, folds)))
-        return [Verdict.pooled(found[at : at + len(folds)]) for at in range(0, len(found), len(folds))]
+        return [
+            Verdict.pooled(found[at : at + len(folds)]) for at in range(0, len(found), len(folds))
+        ]
 
-    contest = Contest(lambda scale, blocks: Fitter(on_scale(scale), scale, True, blocks), judge, progress)
+    contest = Contest(
+        lambda scale, blocks: Fitter(on_scale(scale), scale, True, blocks), judge, progress
+    )
     best, standings = contest.run(transforms_for(samples.value)), contest.standings
     recipe, trusted = best.recipe, None
-    if len(stations_in(samples)) and not recipe.moves:
+    if may_link and len(stations_in(samples)) and not recipe.moves:
         progress("how the stations vary together")
         for trust in _TRUSTS[::-1]:
-            if standings.enter(f"{best.label}, linked (trust {trust:g})", judge([recipe], trust)[0], MARGIN):
+            if standings.enter(
+                f"{best.label}, linked (trust {trust:g})", judge([recipe], trust)[0], MARGIN
+            ):
                 trusted = trust
             else:
                 break
@@ -155,11 +157,9 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress) -> Fit
     if len(samples.value) < _FEWEST_TO_NARROW:
         calibration = max(calibration, 1.0)
     record = Samples.of_readings(bounded, ground.grid, seconds, recipe.transform).on(ground)
-    model = replace(_knowing(recipe, record), calibration=calibration)
-    return Fit(model, standings.leader, standings.verdicts, on_scale(recipe.transform), _cautions(recipe))
-
-
-def _knowing(recipe: Recipe, record: Samples) -> FieldModel:
-    rehearsal = Rehearsal(recipe, record, np.ones(len(record.value), bool), _KNOWN_PATTERNS)
+    rehearsal = Rehearsal.of(recipe, record, np.ones(len(record.value), bool), KNOWN_PATTERNS)
     rehearsal.run()
-    return replace(recipe.on(record.ground), known=rehearsal.known())
+    model = replace(recipe.on(ground), known=rehearsal.known(), calibration=calibration)
+    return Fit(
+        model, standings.leader, standings.verdicts, on_scale(recipe.transform), _cautions(recipe)
+    )

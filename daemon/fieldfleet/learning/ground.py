@@ -12,6 +12,7 @@ from fieldfleet.model.covariates import Covariate
 from fieldfleet.model.distance import Distance, covariance_on, goes_round_land
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.kernels import Kernel
+from fieldfleet.model.unfolding import unfolded_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -29,8 +30,6 @@ class Ground:
         """(sites, dims) true east and north of the centre; with shores, the water laid out flat."""
         grid = self.grid
         if self.has_shores:
-            from fieldfleet.model.within import unfolded_points
-
             return unfolded_points(grid)
         centred = grid.site_points - grid.projection.points(*grid.centre)
         return np.asarray(centred @ grid.projection.east_north(*grid.centre).T)
@@ -43,7 +42,7 @@ class Ground:
         mask = np.zeros(self.grid.size, bool)
         mask[self.grid.pixel_of_site[sites]] = True
         covariates = {name: each.on_sites(sites) for name, each in self.covariates.items()}
-        return _Part(self.grid.masked(mask), self.distance, covariates, self, sites)
+        return _Part(self.grid.masked(mask), self.distance, covariates, whole=self, sites=sites)
 
     def thinned(self, grid: Grid, sites: Ints) -> "Ground":
         """On a coarser grid, whose sites stand for these."""
@@ -51,10 +50,10 @@ class Ground:
         return replace(self, grid=grid, covariates=covariates)
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, kw_only=True)
 class _Part(Ground):
-    whole: Ground = field(kw_only=False, default=None)  # type: ignore[assignment]
-    sites: Ints = field(default_factory=lambda: np.zeros(0, np.int64))
+    whole: Ground
+    sites: Ints
 
     @property
     def has_shores(self) -> bool:

@@ -12,9 +12,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
-from fieldfleet.arrays import Floats
+from fieldfleet.arrays import Bools, Floats
 from fieldfleet.learning.blocks import choose_blocks
-from fieldfleet.learning.samples import Samples
+from fieldfleet.learning.samples import FLAT_DIMS, Samples
 from fieldfleet.learning.terms import Pairs, Stretch, Term
 
 _NUDGE = 0.01  # single precision allows no smaller
@@ -57,7 +57,9 @@ class Knob(NamedTuple):
     def read(self, given: Parameters) -> float:
         if self.term is not None:
             return self.setting(getattr(given.term(self.term), self.name))
-        return self.setting(given.nugget if self.name == "nugget" else getattr(given.stretch, self.name))
+        return self.setting(
+            given.nugget if self.name == "nugget" else getattr(given.stretch, self.name)
+        )
 
     def turned(self, given: Parameters, setting: float) -> Parameters:
         number = math.exp(setting) if self.unit is None else float(setting) * self.unit
@@ -81,7 +83,9 @@ class Likelihood:
         self._chosen = chosen = choose_blocks(samples.step, samples.site, samples.metres, blocks)
         # A sample that is in several blocks must not count as several.
         self._weight = len(np.unique(chosen)) / chosen.size
-        self._reach = 2 * float(np.linalg.norm(np.ptp(samples.ground.metres, axis=0))) + min(samples.grid.spacing)
+        self._reach = 2 * float(
+            np.linalg.norm(np.ptp(samples.ground.metres[:, :FLAT_DIMS], axis=0))
+        ) + min(samples.grid.spacing)
 
     def _groups(self) -> Iterator[tuple[Pairs, Floats, Floats]]:
         """Some blocks' pairs, values, and the noise that is known."""
@@ -91,7 +95,9 @@ class Likelihood:
             noise = (samples.scatter or 0) / samples.count[chosen]
             yield samples.pairs(chosen, chosen, self._reach), samples.value[chosen], noise
 
-    def _solve(self, pairs: Pairs, given: Parameters, values: Floats, noise: Floats, invert: bool) -> tuple[float, Floats]:
+    def _solve(
+        self, pairs: Pairs, given: Parameters, values: Floats, noise: Floats, invert: bool
+    ) -> tuple[float, Floats]:
         """The blocks' loss, and their precisions if asked for."""
         matrices = np.zeros((*values.shape, values.shape[1]))
         for term in given.terms:
@@ -134,7 +140,9 @@ class Likelihood:
                 for term in moved.terms:
                     if knob.term == term.name and knob.name == "variance":
                         change, size = base[term.name], given.term(term.name).variance
-                    elif knob.term == term.name or (knob.name in Stretch._fields and not term.uniform):
+                    elif knob.term == term.name or (
+                        knob.name in Stretch._fields and not term.uniform
+                    ):
                         change = pairs.correlation(term, moved.stretch) - base[term.name]
                         size = term.variance / _NUDGE
                     else:
@@ -161,7 +169,11 @@ class Likelihood:
         def judged(settings: Floats) -> tuple[float, Floats, Floats]:
             loss, gradient, information = self._slopes(at(settings), knobs)
             pull = firmness * (settings - usual)
-            return loss + float(pull @ (settings - usual)) / 2, gradient + pull, information + np.diag(firmness)
+            return (
+                loss + float(pull @ (settings - usual)) / 2,
+                gradient + pull,
+                information + np.diag(firmness),
+            )
 
         settings = np.clip([knob.read(start) for knob in knobs], low, high)
         (loss, gradient, information), damping = judged(settings), 0.1
@@ -180,7 +192,9 @@ class Likelihood:
         return Peak(best, loss, _nugget_doubt(best.nugget, knobs, information))
 
 
-def _stride(gradient: Floats, information: Floats, free: Floats, damping: float) -> tuple[Floats, float]:
+def _stride(
+    gradient: Floats, information: Floats, free: Bools, damping: float
+) -> tuple[Floats, float]:
     """A Newton step, damped further until no knob turns too far."""
     stride = np.zeros(len(gradient))
     while True:
@@ -197,5 +211,7 @@ def _nugget_doubt(nugget: float, knobs: Sequence[Knob], information: Floats) -> 
         if knob.name == "nugget":
             alone = information.copy()
             alone[index, index] -= knob.doubt**-2
-            return nugget * math.sqrt(abs(np.linalg.pinv(alone, 1e-14, hermitian=True)[index, index]))
+            return nugget * math.sqrt(
+                abs(np.linalg.pinv(alone, 1e-14, hermitian=True)[index, index])
+            )
     return 0.0

@@ -46,9 +46,13 @@ def linked(recipe: Recipe, samples: Samples, trust: float) -> Recipe:
     modelled = noise * np.eye(len(stations))
     for term in passing:
         layer = recipe.layer(term, ground)
-        modelled += np.outer(layer.usual_scale(every), layer.usual_scale(every)) * layer.covariance.block(every, every)
+        modelled += np.outer(
+            layer.usual_scale(every), layer.usual_scale(every)
+        ) * layer.covariance.block(every, every)
     lasting = _lasting_terms(recipe, steps)
-    measured = _covariance_with_gaps(values[-_MOST_STEPS:], lasting[-_MOST_STEPS:], modelled, trust * len(stations))
+    measured = _covariance_with_gaps(
+        values[-_MOST_STEPS:], lasting[-_MOST_STEPS:], modelled, trust * len(stations)
+    )
     places = np.column_stack(samples.grid.centres(samples.grid.pixel_of_site[stations]))
     names = tuple(each.name for each in passing)
     return replace(recipe, links=Links(places, _mixing(modelled, measured), names))

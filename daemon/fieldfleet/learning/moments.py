@@ -38,5 +38,7 @@ def shift_per_step(history: History) -> tuple[float, float]:
     row, col = np.unravel_index(unlike.argmin(), unlike.shape)
     middle_row, middle_col = (grid.rows - 1) / 2, (grid.cols - 1) / 2
     moved = grid.points(middle_row + row + 1 - grid.rows, middle_col + col + 1 - grid.cols)
-    east, north = grid.projection.east_north(*grid.centre) @ (moved - grid.points(middle_row, middle_col))
+    east, north = grid.projection.east_north(*grid.centre) @ (
+        moved - grid.points(middle_row, middle_col)
+    )
     return float(east), float(north)

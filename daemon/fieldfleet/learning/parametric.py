@@ -40,7 +40,9 @@ class Fitter:
         blank, road = Parameters((), 0.0), _road(samples)
         covered = road is None and samples.extent >= _COVERED * max(samples.grid.extent)
         reach = math.inf if covered else _LEVEL_REACH * samples.extent
-        self._blank = Recipe(blank, level, spread, scatter, samples.step_seconds, transform, slopes, road, reach)
+        self._blank = Recipe(
+            blank, level, spread, scatter, samples.step_seconds, transform, slopes, road, reach
+        )
         anomalies = replace(samples, value=left / spread, scatter=scatter)
         self.structures, self._likelihood = Structures(anomalies), Likelihood(anomalies, blocks)
 
@@ -68,7 +70,11 @@ class Fitter:
         while True:
             given, names = peak.parameters, self.structures.removable(peak.parameters)
             losses = self._likelihood.losses([given, *(given.without(name) for name in names)])
-            idle = [name for name, loss in zip(names, losses[1:], strict=True) if loss < losses[0] + _WORTH_A_LAYER]
+            idle = [
+                name
+                for name, loss in zip(names, losses[1:], strict=True)
+                if loss < losses[0] + _WORTH_A_LAYER
+            ]
             if not idle:
                 return self._recipe(peak)
             for name in idle:
@@ -96,7 +102,10 @@ class Fitter:
             for share in (0.3, 1)
             for angle in np.arange(8) * math.pi / 4
         ]
-        trials = [given.with_term(replace(longer, east=east, north=north)) for east, north in [hint, *winds]]
+        trials = [
+            given.with_term(replace(longer, east=east, north=north))
+            for east, north in [hint, *winds]
+        ]
         peak = self._climb(trials[int(self._likelihood.losses(trials).argmin())], iterations=15)
         return self._recipe(peak) if peak.loss < recipe.loss - _WORTH_MOVING else None
 
@@ -106,7 +115,9 @@ def _with_brisk_main(given: Parameters) -> Parameters:
     if LOCAL not in (each.name for each in given.terms) or given.term(MAIN).moves:
         return given
     main, local = given.term(MAIN), given.term(LOCAL)
-    if main.variance * -math.expm1(-2 / main.memory) >= local.variance * -math.expm1(-2 / local.memory):
+    if main.variance * -math.expm1(-2 / main.memory) >= local.variance * -math.expm1(
+        -2 / local.memory
+    ):
         return given
     return given.with_term(replace(local, name=MAIN)).with_term(replace(main, name=LOCAL))
 
@@ -114,7 +125,9 @@ def _with_brisk_main(given: Parameters) -> Parameters:
 def _regression(samples: Samples) -> tuple[float, dict[str, Slope], Floats]:
     """The level, each covariate's slope, and what they leave."""
     columns = samples.standard_covariates
-    terms = np.reshape([each.values for each in columns.values()], (len(columns), len(samples.value))).T
+    terms = np.reshape(
+        [each.values for each in columns.values()], (len(columns), len(samples.value))
+    ).T
     level = float(samples.value.mean())
     # A little ridge, for covariates that say the same thing.
     ridge = 1e-3 * len(terms) * np.eye(len(columns))
@@ -156,4 +169,6 @@ def blended(layered: Recipe, single: Recipe) -> Recipe:
     other = single.parameters.term(MAIN)
     terms.append(replace(other, name=_BLENDED, variance=other.variance / 2))
     nugget = (layered.parameters.nugget + single.parameters.nugget) / 2
-    return replace(layered, parameters=replace(layered.parameters, terms=tuple(terms), nugget=nugget))
+    return replace(
+        layered, parameters=replace(layered.parameters, terms=tuple(terms), nugget=nugget)
+    )

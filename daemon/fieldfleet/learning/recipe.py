@@ -17,7 +17,6 @@ from fieldfleet.model.places import Links
 from fieldfleet.model.transform import Transform
 
 
-
 @dataclass(frozen=True)
 class Slope:
     """How the field goes with a covariate."""
@@ -63,7 +62,9 @@ class Recipe:
         reach = self.trusted_range if term.uniform else term.range
         if math.isinf(reach):
             return Kernel(variance, 1.0, "uniform")
-        kernel = Kernel(variance, reach, "matern", 2.5 if term.uniform else round(term.smoothness, 2))
+        kernel = Kernel(
+            variance, reach, "matern", 2.5 if term.uniform else round(term.smoothness, 2)
+        )
         if self.road is not None:
             return replace(kernel, across=min(reach, self.road.across), bearing=self.road.bearing)
         if any(stretch):
@@ -101,4 +102,5 @@ class Recipe:
             transform=self.transform,
             layers=tuple(layers.values()),
         )
+        model = model.with_stand_ins()
         return model if self.links is None else model.with_links(self.links)

@@ -1,45 +1,115 @@
 """A fitted model in the user's units."""
 
+import math
 from typing import Any
 
 import numpy as np
 
 from fieldfleet.arrays import Floats, sum_by
-from fieldfleet.learning.fitting import Fit
+from fieldfleet.learning.fit import Fit
 from fieldfleet.learning.samples import Samples
-from fieldfleet.model.covariance import KernelCovariance
-from fieldfleet.model.dynamics import Drift, Modes
-from fieldfleet.model.field import FieldModel
+from fieldfleet.learning.structures import COMMON, LEVEL
+from fieldfleet.model.covariance import kernel_of
+from fieldfleet.model.dynamics import Modes
+from fieldfleet.model.field import DAY, MAIN, FieldModel
+from fieldfleet.model.layers import Layer
 from fieldfleet.section import spell_duration
 
 
+def _rounded(value: float, figures: int = 3) -> float:
+    return float(f"{value:.{figures}g}")
+
+
+def _near(value: float, spread: float) -> float:
+    """To a hundredth of the spread or better."""
+    return round(value, 2 - int(np.floor(np.log10(spread or 1))))
+
+
+def _noise_keys(model: FieldModel) -> dict[str, Any]:
+    slope = model.with_noise(1).noise_variance
+    keys: dict[str, Any] = {"noise_std": _rounded(np.sqrt(model.noise_variance / slope))}
+    if model.local_variance:
+        keys["local_std"] = _rounded(np.sqrt(model.local_variance / slope))
+    return keys | ({"non_negative": True} if model.non_negative else {})
+
+
+def layer_keys(layer: Layer) -> dict[str, Any]:
+    """Its covariance and motion, as the config has them."""
+    kernel, drift = kernel_of(layer.covariance), layer.drift
+    keys: dict[str, Any] = {}
+    if kernel is not None:
+        keys = {"std": _rounded(np.sqrt(kernel.variance)), "kernel": kernel.family}
+        if kernel.family not in ("uniform", "white"):
+            keys["range"] = _rounded(kernel.range)
+        if kernel.family == "matern":
+            keys["smoothness"] = kernel.smoothness
+        if kernel.across is not None:
+            keys |= {"range_across": _rounded(kernel.across), "bearing": round(kernel.bearing, 1)}
+    keys["memory"] = spell_duration(drift.memory)
+    if layer.moves and drift.steady and drift.uniform:
+        keys["wind"] = [_rounded(each) for each in drift.wind.values.ravel().tolist()]
+        keys["diffusion"] = _rounded(drift.diffusion.values.item())
+    if layer.period is not None:
+        keys["period"] = spell_duration(layer.period)
+    if layer.covariate is not None:
+        centre = _near(layer.centre, float(layer.covariate.frames.std()) / 10)
+        keys |= {"covariate": layer.covariate.name, "centre": centre}
+    if layer.coefficient:
+        keys["coefficient"] = _rounded(layer.coefficient, 4)
+    return keys
+
+
+def _further_layers(model: FieldModel) -> list[dict[str, Any]]:
+    return [{"name": each.name, **layer_keys(each)} for each in model.layers if not each.stands_in]
+
+
+def as_config(model: FieldModel) -> dict[str, Any]:
+    """The [field] of a fit to readings, but for what it knows of places."""
+    main = layer_keys(model.main_layer)
+    keys: dict[str, Any] = {"mean": _near(float(model.mean.mean()), main["std"])}
+    keys |= main | _noise_keys(model)
+    if model.transform is not None:
+        keys |= {"transform": model.transform.name, "transform_offset": model.transform.offset}
+    if model.calibration != 1:
+        keys["calibration"] = _rounded(model.calibration)
+    return keys | ({"layer": _further_layers(model)} if model.layers else {})
+
+
+def knows_places(model: FieldModel) -> bool:
+    """Whether it holds more than `as_config` says, beyond the level at the record's end."""
+    known = () if model.known is None else model.known.layers
+    return model.links is not None or any(each.name not in (LEVEL, COMMON) for each in known)
+
+
 def as_settings(model: FieldModel) -> dict[str, Any]:
-    """The keys of [field] that come nearest to the model."""
-
-    def rounded(value: float) -> float:
-        return float(f"{value:.3g}")
-
-    level, std = model.mean, np.sqrt(model.prior_variance())
-    slope = 1.0
+    """The keys of a [field] of one layer, in the user's units, that come nearest to the model."""
+    # The level's variance is a caution about the future, and not something that was seen.
+    caution = sum(each.usual_variance for each in model.layers if each.name == LEVEL)
+    level, std = model.mean, np.sqrt(model.prior_variance() - caution)
     if model.transform is not None:
         level, std = model.transform.moments(level, std)
-        slope = float(model.transform.squared_slope(level).mean())
     spread = float(np.sqrt(np.mean(std**2)))
-    settings: dict[str, Any] = {
-        "mean": round(float(level.mean()), 2 - int(np.floor(np.log10(spread or 1)))),
-        "std": rounded(spread),
-        "range": rounded(model.range),
-        "memory": spell_duration(model.memory),
-        "noise_std": rounded(np.sqrt(model.noise_variance / slope)),
-    }
-    if model.local_variance:
-        settings["local_std"] = rounded(np.sqrt(model.local_variance / slope))
-    if isinstance(model.prior, KernelCovariance) and model.prior.kernel.family == "matern":
-        settings |= {"kernel": "matern", "smoothness": model.prior.kernel.smoothness}
-    if isinstance(model.dynamics, Drift) and model.dynamics.diffusion.values.any():
-        settings["wind"] = [rounded(each) for each in model.dynamics.wind.values.ravel().tolist()]
-        settings["diffusion"] = rounded(model.dynamics.diffusion.values.item())
-    return settings | ({"non_negative": True} if model.non_negative else {})
+    overall = {"mean": _near(float(level.mean()), spread), "std": _rounded(spread)}
+    return (
+        {"range": _rounded(model.range)}
+        | layer_keys(model.main_layer)
+        | overall
+        | _noise_keys(model)
+    )
+
+
+def slopes(model: FieldModel) -> dict[str, dict[str, float]]:
+    """Each covariate's coefficient and its standard error, after the whole record."""
+    found, known = {}, model.known
+    for layer in model.layers:
+        if layer.covariate is not None and layer.name == layer.covariate.name:
+            coefficient, variance = layer.coefficient, float(layer.covariance.diagonal()[0])
+            if known is not None and layer.name in known.entries():
+                entry = known.entries()[layer.name][0, 0]
+                coefficient += float(known.mean[entry])
+                variance -= float((known.learned[entry].astype(float) ** 2).sum())
+            found[layer.name] = {"coefficient": coefficient, "std": math.sqrt(max(variance, 0))}
+    return found
 
 
 def findings(fit: Fit) -> dict[str, Any]:
@@ -49,7 +119,10 @@ def findings(fit: Fit) -> dict[str, Any]:
         **as_settings(model),
         "modes": len(model.dynamics.patterns) if isinstance(model.dynamics, Modes) else None,
         "transform": model.transform and model.transform.name,
-        "daily_cycle": model.cycle is not None,
+        "daily_cycle": model.cycle is not None or any(each.period == DAY for each in model.layers),
+        "layers": [{"name": MAIN, **layer_keys(model.main_layer)}, *_further_layers(model)],
+        "covariates": slopes(model),
+        "linked_stations": None if model.links is None else len(model.links.places),
         "memory_seconds": model.memory,
         "step_seconds": model.step_seconds,
         "calibration": model.calibration,
@@ -68,19 +141,22 @@ def variogram(samples: Samples, model: FieldModel) -> tuple[Floats, Floats, Floa
         np.searchsorted(steps, steps[first]), np.searchsorted(steps, steps[first], "right")
     )
     first, second = order[first[first != second]], order[second[first != second]]
-    anomaly = np.empty(len(order))
-    for part in np.split(order, np.flatnonzero(np.diff(steps)) + 1):
-        anomaly[part] = (
-            samples.value[part] - model.mean_at(int(samples.step[part[0]]))[samples.site[part]]
-        )
+    anomaly = samples.value - model.mean_of(samples.step, samples.site)
     here, there = samples.site[first], samples.site[second]
     distance = np.linalg.norm(model.grid.site_points[here] - model.grid.site_points[there], axis=1)
-    variance = model.prior.diagonal()
     noise = (
         model.local_variance
         + model.noise_variance * (1 / samples.count[first] + 1 / samples.count[second]) / 2
     )
-    modelled = (variance[here] + variance[there]) / 2 - model.prior.pairs(here, there) + noise
+    modelled, times = noise, (samples.step[first] + 0.5) * samples.step_seconds
+    for layer in (model.main_layer, *model.layers):
+        variance, near, far = (
+            layer.covariance.diagonal(),
+            layer.scale(times, here),
+            layer.scale(times, there),
+        )
+        modelled = modelled + (near**2 * variance[here] + far**2 * variance[there]) / 2
+        modelled = modelled - near * far * layer.covariance.pairs(here, there)
     band = (distance / (distance.max(initial=0) + 1e-9) * 20).astype(int)
     pairs = np.bincount(band)
     means = (

@@ -16,6 +16,7 @@ from fieldfleet.model.readings import Readings
 from fieldfleet.model.transform import Transform
 
 _MOST = 300_000  # so many say all that a parametric model can hear
+FLAT_DIMS = 4  # of `Ground.metres`; a further one only keeps separate lakes apart
 _FEWEST_REPEATS, _SHARE_OF_REPEATS = 20, 0.05  # for the scatter to speak for the whole fleet
 
 
@@ -100,19 +101,30 @@ class Samples:
 
     def pairs(self, first: Ints, second: Ints, reach: float) -> Pairs:
         """Each of (..., n) samples with each of (..., m). None is further apart than `reach`."""
-        here, there = (np.moveaxis(self.metres[each], -1, 0).astype(np.float32) for each in (first, second))
+        here, there = (
+            np.moveaxis(self.metres[each], -1, 0).astype(np.float32) for each in (first, second)
+        )
         origin = self.step[first[..., :1]]
         now, then = ((self.step[each] - origin).astype(np.float32) for each in (first, second))
         products = {
-            name: (each.values[first][..., None] * each.values[second][..., None, :]).astype(np.float32)
+            name: (each.values[first][..., None] * each.values[second][..., None, :]).astype(
+                np.float32
+            )
             for name, each in self.standard_covariates.items()
         }
-        return Pairs(here[..., None] - there[..., None, :], now[..., None] - then[..., None, :], products, reach)
+        return Pairs(
+            here[..., None] - there[..., None, :],
+            now[..., None] - then[..., None, :],
+            products,
+            reach,
+        )
 
     @cached_property
     def extent(self) -> float:
         """Metres across the places that were read."""
-        return max(float(np.ptp(self.metres, axis=0).max()), 2 * max(self.grid.spacing))
+        return max(
+            float(np.ptp(self.metres[:, :FLAT_DIMS], axis=0).max()), 2 * max(self.grid.spacing)
+        )
 
     @property
     def span(self) -> int:

@@ -1,12 +1,22 @@
-"""When a daemon that has no [field] fits its model again."""
+"""When a daemon that has no [field] fits its model again, and to what."""
 
 from dataclasses import dataclass
 
-from fieldfleet.learning.fitting import FEWEST_SAMPLES
+import numpy as np
 
-MOST_READINGS = 50_000  # the latest so many are what a refit learns from
+from fieldfleet.learning.fit import FEWEST_SAMPLES
+from fieldfleet.model.readings import Readings
+
+MOST_READINGS = 50_000  # the latest so many are what a refit learns from in full
+PLACE_SAMPLES = 50_000  # pixel-steps kept of all the time before
 _FIRST_STEPS = 5
 _GROWTH = 2
+
+
+def with_earlier(record: Readings, latest: Readings) -> Readings:
+    """In an order that does not depend on when each reading arrived."""
+    earlier = record.where(record.time < latest.time.min(initial=np.inf))
+    return Readings.joined([earlier, latest.where(np.lexsort(latest[1:5]))])
 
 
 @dataclass

@@ -36,7 +36,7 @@ class Structures:
     @cached_property
     def _beat(self) -> float:
         """The usual steps from one that has data to the next."""
-        gaps = np.diff(np.unique(self.samples.step))
+        gaps = np.diff(np.unique(self.samples.step).astype(float))
         return float(np.median(gaps)) if len(gaps) else 1.0
 
     @property
@@ -46,7 +46,9 @@ class Structures:
     def single(self, wandering: bool) -> Parameters:
         main = Term(MAIN, 0.9, _GUESSED_MEMORY * self._beat, self._extent / 5, 0.8)
         # Coefficients come from least squares, and the filter corrects them within this doubt.
-        doubts = [Term(name, 0.25, math.inf, covariate=name) for name in self.samples.ground.covariates]
+        doubts = [
+            Term(name, 0.25, math.inf, covariate=name) for name in self.samples.ground.covariates
+        ]
         return Parameters((main, *doubts, *([self.level()] if wandering else [])), 0.05)
 
     def level(self) -> Term:
@@ -70,11 +72,19 @@ class Structures:
         for name in self.samples.ground.covariates:
             terms.append(Term(f"{name}, wandering", 0.02, 8 * beat, covariate=name))
         for name, seconds in _CYCLES.items():
-            period, whole = seconds / self.samples.step_seconds, max(seconds, DAY if seconds <= DAY else YEAR)
-            if period >= _FEWEST_STEPS_A_WAVE * beat and span * self.samples.step_seconds >= _FEWEST_CYCLES * whole:
+            period, whole = (
+                seconds / self.samples.step_seconds,
+                max(seconds, DAY if seconds <= DAY else YEAR),
+            )
+            if (
+                period >= _FEWEST_STEPS_A_WAVE * beat
+                and span * self.samples.step_seconds >= _FEWEST_CYCLES * whole
+            ):
                 size = 0.1 if seconds == whole else 0.02
                 terms.append(Term(name, size, 10 * period, period=period))
-                terms.append(Term(f"{name}, by place", size / 2, 30 * period, extent / 6, period=period))
+                terms.append(
+                    Term(f"{name}, by place", size / 2, 30 * period, extent / 6, period=period)
+                )
         return terms
 
     def removable(self, given: Parameters) -> list[str]:
@@ -89,7 +99,10 @@ class Structures:
             if term.name in usual:
                 knobs += self._of_term(term, usual[term.name])
         if stretched or any(given.stretch):
-            knobs += [Knob(None, name, -_MOST_STRETCH, _MOST_STRETCH, 0, 1, 1) for name in given.stretch._fields]
+            knobs += [
+                Knob(None, name, -_MOST_STRETCH, _MOST_STRETCH, 0, 1, 1)
+                for name in given.stretch._fields
+            ]
         return knobs
 
     def _of_term(self, term: Term, usual: Term) -> list[Knob]:
@@ -109,6 +122,13 @@ class Structures:
         if term.moves:
             # One unit of wind should matter about as much as one unit of the logarithms.
             unit = term.range / math.sqrt(min(term.memory, span) + 1) / 3
-            knobs += [Knob(name, way, -self._extent, self._extent, 0, 30, unit) for way in ("east", "north")]
-            knobs.append(Knob(name, "spread", 1e-4 * pixel**2, (_WIDEST_BLUR * pixel) ** 2, 0.1 * pixel**2, 4))
+            knobs += [
+                Knob(name, way, -self._extent, self._extent, 0, 30, unit)
+                for way in ("east", "north")
+            ]
+            knobs.append(
+                Knob(
+                    name, "spread", 1e-4 * pixel**2, (_WIDEST_BLUR * pixel) ** 2, 0.1 * pixel**2, 4
+                )
+            )
         return knobs

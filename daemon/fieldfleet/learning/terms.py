@@ -48,7 +48,7 @@ class Term:
 
 
 class Stretch(NamedTuple):
-    """Anisotropy, in a form with no wrapping angle: squared distance is hᵀ·exp([[−a, −b], [−b, a]])·h."""
+    """Anisotropy with no angle to wrap: a squared distance is hᵀ·exp([[−a, −b], [−b, a]])·h."""
 
     east_over_north: float = 0.0  # a
     diagonal: float = 0.0  # b

@@ -13,6 +13,7 @@ from fieldfleet.model.readings import Readings, start_of, steps_of
 
 _BURST = 6  # steps
 _FEWEST_AT_A_SITE = 24  # with less room than this, some sites are dropped whole
+_IN_A_RUN, _IN_A_STEP, _LATEST = 25_000, 600, 1500  # pixel-steps
 
 
 def _hashed(numbers: Ints) -> Ints:
@@ -35,7 +36,9 @@ def _rank_within(group: Ints, *keys: Ints) -> Ints:
 def pixel_steps(readings: Readings, grid: Grid, step_seconds: float) -> tuple[Ints, Ints, Ints]:
     """The distinct steps and sites, in order of step, and which of them each reading is in."""
     steps, step = np.unique(steps_of(readings.time, step_seconds), return_inverse=True)
-    keys, group = np.unique(step * grid.sites + grid.site_at(readings.x, readings.y), return_inverse=True)
+    keys, group = np.unique(
+        step * grid.sites + grid.site_at(readings.x, readings.y), return_inverse=True
+    )
     return steps[keys // grid.sites], keys % grid.sites, group
 
 
@@ -55,11 +58,21 @@ def chosen(step: Ints, site: Ints, most: int, most_a_step: int | None = None) ->
     return kept
 
 
+def bounded_for_a_run(readings: Readings, grid: Grid, step_seconds: float) -> Readings:
+    """Few enough to filter in seconds, with the latest among them so as to end up to date."""
+    step, site, group = pixel_steps(readings, grid, step_seconds)
+    kept = chosen(step, site, _IN_A_RUN, _IN_A_STEP)
+    kept[np.flatnonzero(chosen(step, site, len(step), _IN_A_STEP))[-_LATEST:]] = True
+    return readings.where(kept[group])
+
+
 def condensed(readings: Readings, grid: Grid, step_seconds: float, most: int) -> Readings:
-    """One nameless reading at the middle of each pixel and step that is kept. All are in the area."""
+    """One nameless reading at the middle of each pixel and step that is kept."""
     step, site, group = pixel_steps(readings, grid, step_seconds)
     value, kept = sum_by(group, readings.value) / np.bincount(group), chosen(step, site, most)
     steps, index = np.unique(step[kept], return_inverse=True)
     middles = np.array([start_of(each + 0.5, step_seconds) for each in steps.tolist()])
     x, y = grid.centres(grid.pixel_of_site[site[kept]])
-    return Readings(np.full(len(x), "", object), middles[index], x, y, value[kept], np.full(len(x), np.nan))
+    return Readings(
+        np.full(len(x), "", object), middles[index], x, y, value[kept], np.full(len(x), np.nan)
+    )

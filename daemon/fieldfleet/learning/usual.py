@@ -39,7 +39,9 @@ def by_place(history: History, transform: Transform | None, harmonics: int = 3) 
 def trend(history: History, transform: Transform | None) -> Usual:
     """A plane, and one daily cycle for the whole area."""
     own = by_place(history, transform, harmonics=2)
-    terms = np.column_stack([np.ones(history.grid.sites), offsets(history.grid) / max(history.grid.extent)])
+    terms = np.column_stack(
+        [np.ones(history.grid.sites), offsets(history.grid) / max(history.grid.extent)]
+    )
     plane = terms @ np.linalg.lstsq(terms, own.mean)[0]
     anomalies = own.anomalies + own.mean - plane
     if own.cycle is None:

@@ -52,7 +52,9 @@ class Verdict(NamedTuple):
         return float(np.clip(np.quantile(np.abs(self.scores), 0.9) / Z90, 0.4, 4))
 
 
-def expected_reading(transform: Transform | None, mean: Floats, variance: Floats, floor: float) -> Floats:
+def expected_reading(
+    transform: Transform | None, mean: Floats, variance: Floats, floor: float
+) -> Floats:
     """What the map would publish, in the user's units."""
     told = mean if transform is None else transform.moments(mean, np.sqrt(variance))[0]
     return np.maximum(told, floor)
@@ -62,7 +64,9 @@ def examine(model: FieldModel, questions: list[Question]) -> Verdict:
     """On a recorded field, so that what is asked for is the field itself."""
     errors, scores = [np.zeros(0)], [np.zeros(0)]
     floor = 0.0 if model.non_negative else -np.inf
-    belief = Sizing.of(model, BeliefSettings(kind="dense", patterns=_PATTERNS)).prior(model, questions[0].step)
+    belief = Sizing.of(model, BeliefSettings(kind="dense", patterns=_PATTERNS)).prior(
+        model, questions[0].step
+    )
     for step, (sites, values), (wanted, truth) in questions:
         seen = Observations.merged(sites, model.latent(values), model.noise_variance)
         belief = belief.predict(step - belief.step).update(seen)

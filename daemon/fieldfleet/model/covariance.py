@@ -167,6 +167,13 @@ class SubsetCovariance:
         return self.whole.diagonal()[self.sites]
 
 
+def covariance_on_part(whole: Covariance, grid: Grid, sites: Ints) -> Covariance:
+    """On a grid of only these sites."""
+    if isinstance(whole, KernelCovariance):
+        return KernelCovariance(whole.kernel, grid)
+    return SubsetCovariance(whole, sites)
+
+
 def kernel_of(covariance: Covariance | None) -> Kernel | None:
     """The kernel that it is built on, if there is one."""
     return getattr(covariance, "kernel", None)

@@ -6,6 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fieldfleet.arrays import Bools, Floats, Ints
+from fieldfleet.model.readings import steps_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -38,6 +39,18 @@ class Covariate:
         share = place - before
         value = (1 - share) * self.frames[before, sites] + share * self.frames[before + 1, sites]
         return np.where(self.covers(time), value, self.usual[sites])
+
+    def by_step(self, step_seconds: float) -> "Covariate":
+        """A frame belongs to the step that it falls in, as a reading does; several are averaged."""
+        if self.times is None:
+            return self
+        steps, starts, counts = np.unique(
+            steps_of(self.times, step_seconds), return_index=True, return_counts=True
+        )
+        frames = np.add.reduceat(self.frames, starts) / counts[:, None]
+        if len(steps) == 1:
+            return replace(self, frames=frames, times=None)
+        return replace(self, frames=frames, times=(steps + 0.5) * step_seconds)
 
     def on_sites(self, sites: Ints) -> "Covariate":
         return replace(self, frames=self.frames[:, sites])

@@ -6,6 +6,8 @@ from typing import Literal
 from fieldfleet.model.covariance import Covariance, KernelCovariance
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.kernels import Kernel
+from fieldfleet.model.places import LinkedCovariance
+from fieldfleet.model.within import WithinCovariance
 
 Distance = Literal["straight", "within"]
 
@@ -20,9 +22,12 @@ def covariance_on(kernel: Kernel, grid: Grid, distance: Distance) -> Covariance:
     return KernelCovariance(kernel, grid)
 
 
+def distance_of(covariance: Covariance) -> Distance:
+    base = covariance.base if isinstance(covariance, LinkedCovariance) else covariance
+    return "within" if isinstance(base, WithinCovariance) else "straight"
+
+
 @lru_cache(maxsize=8)
 def _within(kernel: Kernel, grid: Grid) -> Covariance:
     """Kept, since a fit asks for the same one in each fold and it takes a while to set up."""
-    from fieldfleet.model.within import WithinCovariance
-
     return WithinCovariance(kernel, grid)

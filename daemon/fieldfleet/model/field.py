@@ -1,15 +1,24 @@
 """The whole statistical model of a field."""
 
 import math
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
-from fieldfleet.model.covariance import Covariance, SampleCovariance, kernel_of
+from fieldfleet.model.covariance import (
+    Covariance,
+    KernelCovariance,
+    SampleCovariance,
+    covariance_on_part,
+    kernel_of,
+)
+from fieldfleet.model.covariates import Covariate
 from fieldfleet.model.dynamics import Drift, Dynamics, Modes
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.kernels import Kernel
 from fieldfleet.model.layers import Layer
 from fieldfleet.model.places import Known, LinkedCovariance, Links
 from fieldfleet.model.transform import Transform
@@ -62,7 +71,9 @@ class FieldModel:
             mean = mean + waves[0] @ self.cycle
         for layer in self.layers:
             if layer.coefficient:
-                mean = mean + layer.coefficient * layer.scale(self.time_of(step), np.arange(len(mean)))
+                mean = mean + layer.coefficient * layer.scale(
+                    self.time_of(step), np.arange(len(mean))
+                )
         return mean
 
     def mean_of(self, steps: Ints, sites: Ints) -> Floats:
@@ -85,8 +96,10 @@ class FieldModel:
     def tied_to_stations(self) -> bool:
         """The main layer was learned from fixed stations, so no wind may move it."""
         linked = isinstance(self.prior, LinkedCovariance)
-        return linked and self.rests_at_prior and not any(
-            layer.moves for layer in (self.main_layer, *self.layers)
+        return (
+            linked
+            and self.rests_at_prior
+            and not any(layer.moves for layer in (self.main_layer, *self.layers))
         )
 
     @property
@@ -102,6 +115,25 @@ class FieldModel:
         moving = tuple(layer for layer in self.layers if layer.moves)
         return replace(self, layers=moving, stationary=None, known=None)
 
+    def about_zero(self) -> "FieldModel":
+        layers = tuple(replace(layer, coefficient=0.0) for layer in self.layers)
+        return replace(self, mean=np.zeros(self.grid.sites), cycle=None, layers=layers)
+
+    def on_part(self, grid: Grid, sites: Ints) -> "FieldModel":
+        """For a model that rests at its prior, on a grid of only these sites."""
+        main = self.main_layer.on_part(grid, sites)
+        cycle = self.cycle
+        return replace(
+            self,
+            grid=grid,
+            mean=self.mean[sites],
+            prior=main.covariance,
+            dynamics=main.drift,
+            stationary=self.stationary and covariance_on_part(self.stationary, grid, sites),
+            cycle=cycle if cycle is None or cycle.shape[1] == 1 else cycle[:, sites],
+            layers=tuple(layer.on_part(grid, sites) for layer in self.layers),
+        )
+
     def with_links(self, links: Links) -> "FieldModel":
         main, *layers = links.applied_to([self.main_layer, *self.layers], self.grid)
         return replace(self, prior=main.covariance, layers=tuple(layers))
@@ -112,6 +144,22 @@ class FieldModel:
             if isinstance(covariance, LinkedCovariance):
                 return covariance.stations.links
         return None
+
+    def with_stand_ins(self) -> "FieldModel":
+        """Where a forecast has run out, what it would have explained is unknown, and must count."""
+        layers = [layer for layer in self.layers if not layer.stands_in]
+        doubts: dict[Covariate, float] = defaultdict(float)
+        for layer in layers:
+            if layer.covariate is not None and not layer.steady:
+                size = layer.coefficient**2 + float(layer.covariance.diagonal().mean())
+                doubts[layer.covariate] += size * float(layer.covariate.frames.var(axis=0).mean())
+        for covariate, variance in doubts.items():
+            unknown = KernelCovariance(Kernel(variance, self.range), self.grid)
+            name = f"{covariate.name}, when missing"
+            layers.append(
+                Layer(unknown, Drift(self.memory), name, covariate=covariate, stands_in=True)
+            )
+        return replace(self, layers=tuple(layers))
 
     def of_layer(self, layer: Layer) -> "FieldModel":
         """One part of a layer, as a field of its own about zero."""
@@ -180,7 +228,11 @@ class FieldModel:
         fresh = 0.0 if self.stationary is None else self.stationary.block(rows, cols)
         block = self.prior.block(rows, cols) + fresh
         for layer in self.layers:
-            block += layer.usual_scale(rows)[:, None] * layer.covariance.block(rows, cols) * layer.usual_scale(cols)
+            block += (
+                layer.usual_scale(rows)[:, None]
+                * layer.covariance.block(rows, cols)
+                * layer.usual_scale(cols)
+            )
         return block
 
     @cached_property

@@ -1,14 +1,15 @@
 """A field is a sum of layers, each with its own variance, range, memory and motion."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
-from fieldfleet.model.covariance import Covariance, KernelCovariance
+from fieldfleet.model.covariance import Covariance, KernelCovariance, covariance_on_part
 from fieldfleet.model.covariates import Covariate
-from fieldfleet.model.dynamics import Drift
+from fieldfleet.model.dynamics import Drift, Schedule
+from fieldfleet.model.grid import Grid
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,7 +36,7 @@ class Layer:
 
     @property
     def moves(self) -> bool:
-        return bool(self.drift.wind.values.any() or self.drift.diffusion.values.any())
+        return self.drift.moves
 
     @property
     def uniform(self) -> bool:
@@ -47,6 +48,19 @@ class Layer:
     def steady(self) -> bool:
         """Its covariance between places is the same at all times."""
         return self.covariate is None or self.covariate.times is None
+
+    def on_part(self, grid: Grid, sites: Ints) -> "Layer":
+        """On a grid of only these sites."""
+        wind, diffusion = (
+            each if each.uniform else Schedule(each.values[:, sites])
+            for each in (self.drift.wind, self.drift.diffusion)
+        )
+        return replace(
+            self,
+            covariance=covariance_on_part(self.covariance, grid, sites),
+            drift=Drift(self.drift.memory, wind, diffusion),
+            covariate=self.covariate and self.covariate.on_sites(sites),
+        )
 
     def scale(self, time: Floats | float, sites: Ints) -> Floats:
         """(sites,) the factor without the cycle, at one Unix time or at one for each site."""

@@ -1,6 +1,6 @@
-"""The [area] and [field] sections of the config."""
+"""The [area], [field] and [[covariate]] sections of the config."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
 from typing import Annotated, Any, Self, TypeAlias
@@ -17,23 +17,32 @@ from pydantic import (
 
 from fieldfleet.arrays import Floats
 from fieldfleet.errors import InputError
-from fieldfleet.model.covariance import Covariance, KernelCovariance, MatrixCovariance
+from fieldfleet.model.covariance import Covariance, MatrixCovariance
+from fieldfleet.model.covariates import Covariate
+from fieldfleet.model.distance import Distance, covariance_on
 from fieldfleet.model.dynamics import Drift, Dynamics, Propagator, Schedule
-from fieldfleet.model.field import FieldModel
+from fieldfleet.model.field import MAIN, FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.kernels import Family, Kernel
+from fieldfleet.model.layers import Layer
 from fieldfleet.model.projection import LOCAL
+from fieldfleet.model.transform import Transform, TransformName
 from fieldfleet.section import (
     ConfigPath,
+    Duration,
     DurationOrForever,
     Length,
     NonNegative,
     Positive,
     Section,
     beside_config,
+    suggest,
 )
 
 ArrayReader: TypeAlias = Callable[[Path], Floats]
+
+MOST_LAYERS = 32
+_BESIDE_A_MODEL = {"model", "noise_std", "non_negative", "distance", "layer"}
 
 
 def _numbers_or_file(given: Any, info: ValidationInfo) -> Floats | Path:
@@ -98,29 +107,37 @@ class CovarianceSettings(Section):
     range: Length | None = None
     kernel: KernelName = "exponential"
     smoothness: Annotated[float, Field(ge=0.1, le=10)] = 1.5
+    range_across: Length | None = None
+    bearing: Annotated[float, Field(ge=-360, le=360)] | None = None
     covariance: Numbers = None
 
     def missing(self) -> list[str]:
         if self.covariance is not None:
             return []
-        needed = ["std"] if self.kernel == "white" else ["std", "range"]
+        needed = ["std"] if self.kernel in ("white", "uniform") else ["std", "range"]
         return [key for key in needed if getattr(self, key) is None]
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if self.covariance is not None and (self.std is not None or self.range is not None):
             raise ValueError("covariance replaces std and range; remove one or the other")
+        if (self.range_across is None) != (self.bearing is None):
+            raise ValueError("range_across and bearing go together; give both or neither")
         if missing := self.missing():
             raise ValueError(f"add {' and '.join(missing)}")
         return self
 
-    def build_covariance(self, grid: Grid, read: ArrayReader) -> Covariance:
+    def build_covariance(
+        self, grid: Grid, read: ArrayReader, distance: Distance = "straight"
+    ) -> Covariance:
         if self.covariance is not None:
             name = str(self.covariance) if isinstance(self.covariance, Path) else "covariance"
             return MatrixCovariance.checked(load_numbers(self.covariance, read), name, grid)
         variance = (self.std or 0.0) ** 2
         kernel = Kernel(variance, self.range or 1.0, self.kernel, self.smoothness)
-        return KernelCovariance(kernel, grid)
+        if self.range_across is not None and self.bearing is not None:
+            kernel = replace(kernel, across=self.range_across, bearing=self.bearing)
+        return covariance_on(kernel, grid, distance)
 
 
 class PropagatorSettings(Section):
@@ -141,59 +158,173 @@ class PropagatorSettings(Section):
         return Propagator(self.nu, translation, dilation)
 
 
-class FieldSettings(CovarianceSettings):
-    model: ConfigPath | None = None
-    mean: Numbers = Field(default=0.0, validate_default=True)
+class CovariateSettings(Section):
+    file: ConfigPath
+    variable: str | None = None
+    name: Annotated[str, Field(min_length=1)] | None = None
+
+    @property
+    def label(self) -> str:
+        return self.name or self.variable or self.file.stem
+
+
+class MotionSettings(CovarianceSettings):
     memory: DurationOrForever | None = None
-    noise_std: NonNegative | None = None
-    local_std: NonNegative = 0.0
     wind: Numbers = Field(default=(0, 0), validate_default=True)
     diffusion: Numbers = Field(default=0.0, validate_default=True)
+
+    def build_drift(self, grid: Grid, step_seconds: float, read: ArrayReader, table: str) -> Drift:
+        diffusion = Schedule.read(
+            load_numbers(self.diffusion, read), grid, (), f"{table}.diffusion"
+        )
+        widest = max(grid.extent) ** 2 / (8 * step_seconds)
+        if diffusion.values.min() < 0 or diffusion.values.max() > widest:
+            raise InputError(
+                f"{table}.diffusion must be from 0 to {widest:.3g} m²/s, which already spreads "
+                "over half the area in one step"
+            )
+        wind = Schedule.read(load_numbers(self.wind, read), grid, (2,), f"{table}.wind")
+        return Drift(self.memory or np.inf, wind, diffusion)
+
+
+class LayerSettings(MotionSettings):
+    name: Annotated[str, Field(min_length=1)] | None = None
+    distance: Distance | None = None
+    period: Duration | None = None
+    covariate: str | None = None
+    centre: float | None = None
+    coefficient: float = 0.0
+
+    def missing(self) -> list[str]:
+        return super().missing() + (["memory"] if self.memory is None else [])
+
+    @model_validator(mode="after")
+    def _consistent(self) -> Self:
+        given = self.model_fields_set
+        if given & {"period", "covariate"} and given & {"wind", "diffusion"}:
+            raise ValueError(
+                "a layer with a period or a covariate stays in place; remove wind and diffusion"
+            )
+        if self.covariate is None and given & {"centre", "coefficient"}:
+            raise ValueError("centre and coefficient need covariate")
+        return self
+
+    def build(
+        self,
+        model: FieldModel,
+        read: ArrayReader,
+        distance: Distance,
+        covariates: Mapping[str, Covariate],
+    ) -> Layer:
+        """One more layer for that model."""
+        layer = Layer(
+            self.build_covariance(model.grid, read, self.distance or distance),
+            self.build_drift(model.grid, model.step_seconds, read, "field.layer"),
+            self.name or f"layer {len(model.layers) + 1}",
+            self.period,
+        )
+        if layer.name in (MAIN, *(each.name for each in model.layers)):
+            raise InputError(f"the layer name '{layer.name}' is taken; choose another")
+        if self.period is not None and self.period < 2 * model.step_seconds:
+            raise InputError(f"the period of '{layer.name}' is under two steps; shorten clock.step")
+        if self.covariate is None:
+            return layer
+        if self.covariate not in covariates:
+            cure = suggest(self.covariate, list(covariates)) if covariates else "add one"
+            raise InputError(f"no [[covariate]] is named '{self.covariate}'; {cure}")
+        covariate = covariates[self.covariate]
+        centre = float(covariate.usual.mean()) if self.centre is None else self.centre
+        return replace(layer, covariate=covariate, centre=centre, coefficient=self.coefficient)
+
+
+class FieldSettings(MotionSettings):
+    model: ConfigPath | None = None
+    mean: Numbers = Field(default=0.0, validate_default=True)
+    noise_std: NonNegative | None = None
+    local_std: NonNegative = 0.0
     non_negative: bool = False
     initial: Numbers = None
     stationary: CovarianceSettings | None = None
     process_noise: CovarianceSettings | None = None
     propagator: PropagatorSettings | None = None
+    distance: Distance = "straight"
+    layer: Annotated[tuple[LayerSettings, ...], Field(max_length=MOST_LAYERS)] = ()
+    transform: TransformName | None = None
+    transform_offset: Positive | None = None
+    calibration: Annotated[float, Field(ge=0.1, le=10)] = 1.0
+    places: ConfigPath | None = None
+
+    @property
+    def left_to_learn(self) -> bool:
+        """It says only how to measure distance, and the rest comes from readings."""
+        return self.model_fields_set == {"distance"}
 
     def missing(self) -> list[str]:
-        if self.model is not None:
+        if self.model is not None or self.left_to_learn:
             return []
         needed = ["noise_std", "memory" if self.propagator is None else "process_noise"]
+        if self.transform is not None:
+            needed.append("transform_offset")
         return super().missing() + [key for key in needed if getattr(self, key) is None]
 
     @model_validator(mode="after")
     def _one_kind_of_motion(self) -> Self:
-        if self.model is not None and (
-            extra := self.model_fields_set - {"model", "noise_std", "non_negative"}
-        ):
+        if self.model is not None and (extra := self.model_fields_set - _BESIDE_A_MODEL):
             raise ValueError(
                 f"model replaces {' and '.join(sorted(extra))}; remove one or the other"
             )
         clashing = self.model_fields_set & {"memory", "wind", "diffusion"}
         if self.propagator is not None and clashing:
             raise ValueError(f"propagator replaces {' and '.join(sorted(clashing))}; remove one")
+        if self.transform is None and self.transform_offset is not None:
+            raise ValueError("transform_offset needs transform")
         return self
 
-    def build(self, grid: Grid, step_seconds: float, read: ArrayReader) -> FieldModel:
+    def build(
+        self,
+        grid: Grid,
+        step_seconds: float,
+        read: ArrayReader,
+        covariates: Mapping[str, Covariate] | None = None,
+    ) -> FieldModel:
         def optional(section: CovarianceSettings | None) -> Covariance | None:
-            return None if section is None else section.build_covariance(grid, read)
+            return None if section is None else section.build_covariance(grid, read, self.distance)
 
-        initial = None
+        initial, transform = None, None
         if self.initial is not None:
             initial = per_site(load_numbers(self.initial, read), grid, "field.initial")
-        return FieldModel(
+        if self.transform is not None and self.transform_offset is not None:
+            transform = Transform(self.transform, self.transform_offset)
+        model = FieldModel(
             grid=grid,
             step_seconds=step_seconds,
             mean=per_site(load_numbers(self.mean, read), grid, "field.mean"),
-            prior=self.build_covariance(grid, read),
+            prior=self.build_covariance(grid, read, self.distance),
             dynamics=self._dynamics(grid, step_seconds, read),
-            noise_variance=(self.noise_std or 0.0) ** 2,
+            noise_variance=0.0,
             process_noise=optional(self.process_noise),
             stationary=optional(self.stationary),
             initial=initial,
             non_negative=self.non_negative,
-            local_variance=self.local_std**2,
+            transform=transform,
+            calibration=self.calibration,
         )
+        local = model.with_noise(self.local_std).noise_variance
+        model = replace(model.with_noise(self.noise_std or 0.0), local_variance=local)
+        return self.with_layers(model, read, covariates or {})
+
+    def with_layers(
+        self, model: FieldModel, read: ArrayReader, covariates: Mapping[str, Covariate]
+    ) -> FieldModel:
+        """Adds [[field.layer]], and a layer for each covariate that none of the layers uses."""
+        for settings in self.layer:
+            layer = settings.build(model, read, self.distance, covariates)
+            model = replace(model, layers=(*model.layers, layer))
+        used = {layer.covariate.name for layer in model.layers if layer.covariate}
+        for covariate in covariates.values():
+            if covariate.name not in used:
+                model = replace(model, layers=(*model.layers, _unknown_slope(covariate, model)))
+        return model.with_stand_ins()
 
     def adjusted(self, fitted: FieldModel) -> FieldModel:
         """A model from a file, with the keys that may stand beside it."""
@@ -205,15 +336,15 @@ class FieldSettings(CovarianceSettings):
     def _dynamics(self, grid: Grid, step_seconds: float, read: ArrayReader) -> Dynamics:
         if self.propagator is not None:
             return self.propagator.build(grid, read)
-        diffusion = Schedule.read(load_numbers(self.diffusion, read), grid, (), "field.diffusion")
-        widest = max(grid.extent) ** 2 / (8 * step_seconds)
-        if diffusion.values.min() < 0 or diffusion.values.max() > widest:
-            raise InputError(
-                f"field.diffusion must be from 0 to {widest:.3g} m²/s, which already spreads "
-                "over half the area in one step"
-            )
-        wind = Schedule.read(load_numbers(self.wind, read), grid, (2,), "field.wind")
-        return Drift(self.memory or np.inf, wind, diffusion)
+        return self.build_drift(grid, step_seconds, read, "field")
+
+
+def _unknown_slope(covariate: Covariate, model: FieldModel) -> Layer:
+    """The covariate may explain twice as much as the main layer does, or nothing."""
+    variance = 4 * float(model.prior.diagonal().mean() / (covariate.frames.var() + 1e-300))
+    doubt = covariance_on(Kernel(variance, 1.0, "uniform"), model.grid, "straight")
+    centre = float(covariate.usual.mean())
+    return Layer(doubt, Drift(np.inf), covariate.name, covariate=covariate, centre=centre)
 
 
 def load_numbers(given: Floats | Path, read: ArrayReader) -> Floats:

@@ -2,7 +2,7 @@
 
 import re
 import tomllib
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
@@ -16,17 +16,21 @@ from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.sizing import Sizing
 from fieldfleet.files.columns import TableSettings
-from fieldfleet.files.models import model_on, read_model
+from fieldfleet.files.models import read_model
 from fieldfleet.files.netcdf_in import read_grid_file
 from fieldfleet.files.npy import read_array
 from fieldfleet.files.polygons import read_polygon
+from fieldfleet.files.rasters import read_covariate
 from fieldfleet.files.terrain import build_terrain, read_snapshots
 from fieldfleet.files.text import read_text
+from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.guess import blank_model
+from fieldfleet.model.distance import Distance
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import Projection
-from fieldfleet.model.settings import AreaSettings, FieldSettings
+from fieldfleet.model.settings import AreaSettings, CovariateSettings, FieldSettings
+from fieldfleet.model.transfer import model_on, with_places
 from fieldfleet.planning.terrain import Terrain
 from fieldfleet.service.cluster import cluster_at
 from fieldfleet.service.memory import require_memory
@@ -42,6 +46,7 @@ Settings = TypeVar("Settings", bound=BaseModel)
 class Config(EngineSettings):
     area: AreaSettings | None = None
     field: FieldSettings | None = None
+    covariate: tuple[CovariateSettings, ...] = ()
     mqtt: MqttSettings = MqttSettings()
     http: HttpSettings = HttpSettings()
     storage: StorageSettings = StorageSettings()
@@ -57,7 +62,7 @@ class Config(EngineSettings):
 
     @classmethod
     def load(cls, path: Path, model: bool = True) -> "Config":
-        """With `model` false, [field] is left out, as its file may not have been fitted yet."""
+        """With `model` false, [field] keeps only its `distance`, as it is about to be fitted."""
         text = read_text(path, _MAX_BYTES)
         try:
             document = tomllib.loads(text)
@@ -65,7 +70,13 @@ class Config(EngineSettings):
             raise InputError(f"{path}: {error}; {_syntax_cure(text, str(error))}") from None
         except RecursionError:
             raise InputError(f"{path}: is nested too deeply to be a config") from None
-        return cls.from_document(document if model else {**document, "field": None}, path)
+        if not model:
+            given = document.get("field")
+            has_distance = isinstance(given, dict) and "distance" in given
+            document["field"] = (
+                {"distance": document["field"]["distance"]} if has_distance else None
+            )
+        return cls.from_document(document, path)
 
     @classmethod
     def from_document(cls, document: dict[str, Any], path: Path) -> "Config":
@@ -78,6 +89,17 @@ class Config(EngineSettings):
                 clock = config.clock.model_copy(update={"step": config._fitted.step_seconds})
                 return config.model_copy(update={"clock": clock})
         return config
+
+    def with_keys(self, section: str, keys: Mapping[str, Any]) -> "Config":
+        """With these keys of a section in place of the file's."""
+        own = getattr(self, section)
+        kept = {} if own is None else {key: getattr(own, key) for key in own.model_fields_set}
+        changed = checked(type(self), {section: kept | dict(keys)}, Path(self.path.name))
+        return self.model_copy(update={section: getattr(changed, section)})
+
+    def with_covariates(self, files: Sequence[Path]) -> "Config":
+        added = (CovariateSettings(file=each) for each in files)
+        return self.model_copy(update={"covariate": (*self.covariate, *added)})
 
     @property
     def path(self) -> Path:
@@ -108,13 +130,34 @@ class Config(EngineSettings):
     def build_model(self, grid: Grid | None = None, step: float | None = None) -> FieldModel:
         """On the config's own grid and step, unless others are given."""
         grid = grid or self.build_grid()
+        step, field = step or self.clock.step, self.field
+        ground = self.build_ground(grid, step)
         with self.blamed("field"):
-            step = step or self.clock.step
-            if self.field is None:
-                return blank_model(grid, step)
+            if field is None or field.left_to_learn:
+                return blank_model(grid, step, ground.distance)
             if self._fitted is not None:
-                return self.field.adjusted(model_on(self._fitted, grid, step))
-            return self.field.build(grid, step, read_array)
+                fitted = field.adjusted(self.adapted(self._fitted, ground, step))
+                return field.with_layers(fitted, read_array, ground.covariates)
+            model = field.build(grid, step, read_array, ground.covariates)
+            return model if field.places is None else with_places(model, read_model(field.places))
+
+    def build_ground(self, grid: Grid, step: float | None = None) -> Ground:
+        """What the config says of the area, for a fit."""
+        covariates = {}
+        with self.blamed("covariate"):
+            for each in self.covariate:
+                if each.label in covariates:
+                    raise InputError(f"two are called '{each.label}'; give each its own name")
+                covariate = read_covariate(each.file, grid, each.label, each.variable)
+                covariates[each.label] = covariate.by_step(step or self.clock.step)
+        return Ground(grid, self.field.distance if self.field else "straight", covariates)
+
+    def adapted(self, fitted: FieldModel, ground: Ground, step: float) -> FieldModel:
+        """A stored model, on this config's grid and step and with its covariates."""
+        distance: Distance | None = None
+        if self.field is not None and "distance" in self.field.model_fields_set:
+            distance = self.field.distance
+        return model_on(fitted, ground.grid, step, ground.covariates, distance)
 
     def sizing(self, model: FieldModel) -> Sizing:
         with self.blamed("belief"):

@@ -95,7 +95,7 @@ def _values(rows: slice, width: int) -> str:
 
 
 class Journal:
-    """Not for two threads at once, but `between`, `history` and `latest` read on their own."""
+    """Not for two threads at once, but readings and `latest_event` are read on their own."""
 
     def __init__(self, directory: Path, projection: Projection, read_only: bool = False) -> None:
         self.directory, self._projection = directory, projection
@@ -219,6 +219,17 @@ class Journal:
     def add_event(self, time: float, kind: str, body: bytes) -> None:
         self._database.execute("INSERT INTO events VALUES (NULL, ?, ?, ?)", (time, kind, body))
 
+    def replace_event(self, kind: str, body: bytes) -> None:
+        """For a kind that holds no instruction, so that only its latest matters."""
+        self._database.execute("DELETE FROM events WHERE kind = ?", (kind,))
+        self.add_event(0.0, kind, body)
+
+    def latest_event(self, kind: str) -> bytes | None:
+        query = "SELECT body FROM events WHERE kind = ? ORDER BY seq DESC LIMIT 1"
+        with closing(connect(self.directory, read_only=True)) as database:
+            row = database.execute(query, (kind,)).fetchone()
+        return None if row is None else bytes(row[0])
+
     def events(self) -> list[tuple[float, str, bytes]]:
         return self._database.execute("SELECT time, kind, body FROM events ORDER BY seq").fetchall()
 
@@ -236,6 +247,12 @@ class Journal:
     def between(self, after: int, until: int) -> Readings:
         rows = self._reader.execute(f"{_USABLE} AND seq > ? AND seq <= ?", (after, until))
         return Readings.joined(list(self._chunks(rows)))
+
+    def part(self, after: int, until: int) -> Readings:
+        """As `between`, for any thread."""
+        with closing(connect(self.directory, read_only=True)) as database:
+            rows = database.execute(f"{_USABLE} AND seq > ? AND seq <= ?", (after, until))
+            return Readings.joined(list(self._chunks(rows)))
 
     def history(self, start: float, end: float) -> Iterator[Readings]:
         """Usable readings taken from `start` to `end`, in order of time."""

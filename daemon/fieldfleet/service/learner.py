@@ -13,34 +13,36 @@ from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
 
-import numpy as np
-
 from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.events import ModelChange
 from fieldfleet.errors import InputError
 from fieldfleet.files.models import read_model, write_model
 from fieldfleet.learning.fitting import fit_readings
+from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.report import as_settings
 from fieldfleet.learning.schedule import MOST_READINGS, RefitSchedule
-from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import step_of
 from fieldfleet.service.clocks import Clock
-from fieldfleet.service.ledger import Batch, Ledger, inside
+from fieldfleet.service.ledger import Batch, Ledger
 from fieldfleet.service.logs import log
+from fieldfleet.service.place_record import Recorder, to_learn_from
 
 
 def _fit(pipe: Connection) -> None:
     with suppress(OSError):
         os.nice(10)
     with suppress(KeyboardInterrupt, EOFError, BrokenPipeError):
-        readings, grid, step = pipe.recv()
-        write_model(file := io.BytesIO(), fit_readings(readings, grid, step, simple="moving").model)
+        readings, ground, step, windy = pipe.recv()
+        model = fit_readings(readings, ground.grid, step, ground=ground, may_link=not windy).model
+        write_model(file := io.BytesIO(), model)
         pipe.send_bytes(file.getvalue())
 
 
 class Learner:
-    def __init__(self, ledger: Ledger, grid: Grid, clock: Clock, fitted: bool) -> None:
-        self._ledger, self._grid, self._clock = ledger, grid, clock
+    def __init__(
+        self, ledger: Ledger, ground: Ground, clock: Clock, fitted: bool, recorder: Recorder
+    ) -> None:
+        self._ledger, self._ground, self._clock, self._recorder = ledger, ground, clock, recorder
         config = ledger.config
         self._schedule = RefitSchedule(config.sensors.refit_steps)
         if fitted:
@@ -52,32 +54,33 @@ class Learner:
         self._process: Any = None
         self._stopping = False
 
-    def consider(self, outcome: Outcome) -> None:
+    def consider(self, outcome: Outcome, windy: bool) -> None:
+        """`windy` says that a live wind is in force, which the model must stay free to follow."""
         self._schedule.note(outcome.readings)
         if (self._thread and self._thread.is_alive()) or not self._schedule.take_if_due():
             return
         faulty = [node for node, (fault, _) in outcome.concerns.items() if fault]
         self._thread = threading.Thread(
-            target=self._refit, args=[faulty], name="learner", daemon=True
+            target=self._refit, args=[faulty, windy], name="learner", daemon=True
         )
         self._thread.start()
         if self._ledger.config.clock.mode == "lockstep":
             self._thread.join()  # so that a seed repeats a run
 
-    def _refit(self, faulty: list[str]) -> None:
+    def _refit(self, faulty: list[str], windy: bool) -> None:
         config, context = self._ledger.config, multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         try:
-            readings = config.sensors.scaled(
-                inside(self._ledger.journal.latest(MOST_READINGS), self._grid)
-            )
-            readings = readings.where(~np.isin(readings.node, faulty))
+            self._recorder.update(faulty)
+            readings = to_learn_from(self._ledger.journal, self._ground.grid, config, faulty)
             self._process = context.Process(target=_fit, args=[theirs], daemon=True)
             self._process.start()
             theirs.close()
-            ours.send((readings.where(np.lexsort(readings[1:5])), self._grid, config.clock.step))
+            ours.send((readings, self._ground, config.clock.step, windy))
             body = ours.recv_bytes()
-            model, now = read_model(io.BytesIO(body)), self._clock.now()
+            model = config.adapted(read_model(io.BytesIO(body)), self._ground, config.clock.step)
+            config.sizing(model)
+            now = self._clock.now()
             self._ledger.store(Batch(instructions=[(ModelChange(now, model), "model", body)]), now)
             log.info("learned a model", readings=len(readings.time), **as_settings(model))
         except (EOFError, OSError, sqlite3.Error, InputError) as error:

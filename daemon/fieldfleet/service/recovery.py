@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from functools import cache, partial
 from pathlib import Path
 
 from fieldfleet.engine.engine import Engine
@@ -11,22 +12,27 @@ from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.events import Instruction, ModelChange
 from fieldfleet.errors import InputError
 from fieldfleet.files.bundle import Damaged
-from fieldfleet.files.models import model_on, read_model
+from fieldfleet.files.models import read_model
 from fieldfleet.files.text import naming
+from fieldfleet.learning.remembering import remembering
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.readings import Readings, opening_of, step_of
+from fieldfleet.model.transfer import Unsuited
 from fieldfleet.service.checkpoint import Checkpoint, read_checkpoint, set_aside
 from fieldfleet.service.config import Config
 from fieldfleet.service.fingerprint import fingerprint
 from fieldfleet.service.journal import Journal, readable
 from fieldfleet.service.ledger import inside
 from fieldfleet.service.logs import log
+from fieldfleet.service.place_record import KIND as PLACES
+from fieldfleet.service.place_record import read_record
 from fieldfleet.wire.commands import decode_instruction
 from fieldfleet.wire.decode import Refused, parse_json
 
 # With no checkpoint, readings this many memories old are passed over: e⁻³⁰ of them is left.
 _MEMORIES = 30
 _FEWEST_STEPS = 2000
+_STEPS_WITH_LAYERS = 10_000  # which may never forget
 
 
 @contextmanager
@@ -112,10 +118,10 @@ def rebuild(
     first = min(step_of(journal.mark("origin") or 0, seconds), closed + 1)
     if checkpoint is not None and checkpoint.step > closed:
         checkpoint = None
+    events = list(_instructions(config, model, journal))
     if checkpoint is None and model.initial is None:
-        remembered = min(_MEMORIES * model.memory / seconds, 2.0**62)
-        first = max(first, closed - max(math.ceil(remembered), _FEWEST_STEPS))
-    engine, events = config.build_engine(model, first), list(_instructions(config, model, journal))
+        first, events = _without_the_distant_past(config, model, journal, first, closed, events)
+    engine = config.build_engine(model, first)
     try:
         engine.resume(events, checkpoint)
     except KeyError as error:
@@ -131,6 +137,34 @@ def rebuild(
             engine.catch_up(step, inside(readings, model.grid))
     engine.catch_up(closed, Readings.of([]))
     return engine
+
+
+def _without_the_distant_past(
+    config: Config,
+    model: FieldModel,
+    journal: Journal,
+    origin: int,
+    closed: int,
+    events: list[Instruction],
+) -> tuple[int, list[Instruction]]:
+    """The first step to run again. What lasts from before it comes from the record of places."""
+    seconds = config.clock.step
+    changes = [each for each in events if isinstance(each, ModelChange)]
+    lasting = any(each.layers for each in (model, *(change.model for change in changes)))
+    remembered = max(math.ceil(min(_MEMORIES * model.memory / seconds, 2.0**62)), _FEWEST_STEPS)
+    if not lasting:
+        return max(origin, closed - remembered), events
+    first = max(origin, closed - max(remembered, _STEPS_WITH_LAYERS))
+    if (pruned := journal.mark("pruned")) is not None:
+        first = max(first, min(step_of(pruned, seconds) + config.clock.late_steps, closed))
+    if first == origin:
+        return first, events
+    # The engine starts this early, so that even its first readings may be late.
+    start = opening_of(first - config.clock.late_steps - 1, seconds)
+    past = [each for each in changes if each.time <= start]
+    record = read_record(journal, model.grid)
+    recalled = remembering(past[-1].model if past else model, record.where(record.time < start))
+    return first, [ModelChange(start, recalled), *(each for each in events if each not in past)]
 
 
 def stored_estimator(config: Config, step: int | None) -> Estimator:
@@ -160,12 +194,19 @@ def set_back(config: Config, closed: int, now: float) -> bool:
 
 
 def _instructions(config: Config, model: FieldModel, journal: Journal) -> Iterator[Instruction]:
+    ground = cache(partial(config.build_ground, model.grid))
     for time, kind, body in journal.events():
+        if kind == PLACES:
+            continue
         if kind == "model":
             if model.provisional:
-                yield ModelChange(
-                    time, model_on(read_model(io.BytesIO(body)), model.grid, model.step_seconds)
-                )
+                try:
+                    fitted = config.adapted(
+                        read_model(io.BytesIO(body)), ground(), model.step_seconds
+                    )
+                    yield ModelChange(time, fitted)
+                except Unsuited as error:
+                    log.warning("a learned model no longer applies", cause=str(error))
             continue
         try:
             document = parse_json(body, config.limits) if body else None

@@ -6,6 +6,7 @@ from urllib.parse import SplitResult, urlsplit
 
 from pydantic import AfterValidator, Field, model_validator
 
+from fieldfleet.learning.schedule import PLACE_SAMPLES
 from fieldfleet.section import ConfigPath, Duration, DurationOrForever, Section
 
 _PORTS = {"mqtt": 1883, "mqtts": 8883}
@@ -90,3 +91,4 @@ class StorageSettings(Section):
     dir: ConfigPath = Field(Path("state"), validate_default=True)
     retention: DurationOrForever = 30 * 86400.0
     checkpoint_every: Duration = 300.0
+    places: Annotated[int, Field(ge=0, le=1_000_000)] = PLACE_SAMPLES

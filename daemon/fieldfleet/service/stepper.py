@@ -19,6 +19,7 @@ from fieldfleet.service.fingerprint import fingerprint
 from fieldfleet.service.learner import Learner
 from fieldfleet.service.ledger import Ledger
 from fieldfleet.service.logs import Throttle, log
+from fieldfleet.service.place_record import Recorder, wanted_by
 from fieldfleet.service.publisher import Publisher
 from fieldfleet.service.recovery import identity_of, recover
 from fieldfleet.wire.encode import summary_document
@@ -58,9 +59,10 @@ class Stepper:
         self._saving: Future[None] | None = None
         self._saved_at = time.monotonic()
         fitted = not engine.tracker.current.model.provisional
-        self._learner = (
-            Learner(ledger, engine.model.grid, clock, fitted) if engine.model.provisional else None
-        )
+        self._recorder, self._learner = Recorder(ledger, engine.model.grid), None
+        if engine.model.provisional:
+            ground = board.config.build_ground(engine.model.grid)
+            self._learner = Learner(ledger, ground, clock, fitted, self._recorder)
         self._faults: dict[str, str] = {}
         self.problem: str | None = None
         self.busy_since: float | None = None
@@ -94,7 +96,7 @@ class Stepper:
                     return
         self.problem = None
         if self._learner is not None:
-            self._learner.consider(outcome)
+            self._learner.consider(outcome, self._engine.tracker.current.wind is not None)
         with self._phase("publish"):
             self._show(outcome)
         took, self.busy_since = time.monotonic() - began, None
@@ -130,6 +132,8 @@ class Stepper:
         try:
             with self._phase("checkpoint"):
                 write_checkpoint(self._ledger.journal.directory, settled, self._identity)
+                if wanted_by(self._engine.model):
+                    self._recorder.update(list(self._faults))
                 self._ledger.prune(self._clock.now(), settled.step)
         except (OSError, sqlite3.Error) as error:
             self._metrics.checkpoint_failures.inc()

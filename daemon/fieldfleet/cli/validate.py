@@ -1,0 +1,87 @@
+"""fieldfleet validate"""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import typer
+
+from fieldfleet.cli import common, tables
+
+_WORST_NODES = 10
+
+
+@tables.with_table_flags
+def validate(
+    readings: Annotated[Path, typer.Argument(help="A table of readings.")],
+    config_file: common.OptionalConfigFile = None,
+    covariate: common.Covariates = None,
+    folds: Annotated[
+        int, typer.Option(min=2, max=100, help="Hide the nodes in so many turns.")
+    ] = 5,
+    refit: Annotated[
+        bool, typer.Option("--refit", help="Fit in each fold, and ignore [field].")
+    ] = False,
+    plot: Annotated[Path | None, typer.Option(help="Draw the errors and the intervals.")] = None,
+    as_json: common.AsJson = False,
+    *,
+    table_flags: tables.Flags,
+) -> None:
+    """Say how good the map is on your data, beside the simple methods."""
+    from fieldfleet.files.pictures import require_picture
+    from fieldfleet.files.validation_picture import draw_validation
+    from fieldfleet.service.recordings import Recording, usable, with_step_for
+
+    config = common.load_config(config_file, model=not refit, covariates=covariate)
+    require_picture(plot)
+    table, grid = usable(tables.load_table(readings, config, table_flags), config)
+    result, config = tables.account_for(table), with_step_for(config, table.readings)
+    with common.progress("Validating", folds) as advance:
+        found = Recording(table.readings, grid, config).validate(folds, advance)
+    if plot:
+        draw_validation(plot, found, grid, config.map.units)
+    notes = []
+    if config.field is not None and not config.field.left_to_learn:
+        notes.append(
+            "this is the config's own model; if it was fitted to these readings the figures "
+            "flatter it, and --refit gives fair ones"
+        )
+    result |= found.report() | {"notes": notes}
+    if as_json:
+        common.report(True, result, {})
+        return
+    _print_methods(result)
+    _print_nodes(result["by_node"])
+    common.print_notes(notes)
+
+
+def _print_methods(result: dict[str, Any]) -> None:
+    kinds = {f"Left-out {result['hidden']}": result}
+    if result["silent"] is not None:
+        kinds["After falling silent"] = result["silent"]
+    rows = [["RMSE of fieldfleet", *(each["rmse"] for each in kinds.values())]]
+    for name in result["baselines"]:
+        rows.append([f"RMSE of {name}", *(each["baselines"][name] for each in kinds.values())])
+    rows.append(["Bias", *(each["bias"] for each in kinds.values())])
+    rows.append(
+        ["Inside the 90% intervals", *(f"{each['coverage90']:.1%}" for each in kinds.values())]
+    )
+    rows.append(["Readings", *(each["readings"] for each in kinds.values())])
+    common.print_table(["", *kinds], rows)
+
+
+def _print_nodes(by_node: dict[str, Any]) -> None:
+    worst = sorted(by_node.items(), key=lambda each: -each[1]["rmse"])[:_WORST_NODES]
+    rows = [
+        [
+            node,
+            own["readings"],
+            own["rmse"],
+            own["bias"],
+            f"{own['coverage90']:.0%}",
+            own["baselines"]["inverse distance"],
+        ]
+        for node, own in worst
+    ]
+    title = "Node" if len(worst) == len(by_node) else f"Worst {len(worst)} of {len(by_node)} nodes"
+    print()
+    common.print_table([title, "Readings", "RMSE", "Bias", "Inside", "Inverse distance"], rows)

@@ -1,0 +1,98 @@
+"""Fitting, replaying and validating a recording under a config, for the commands and for Python."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+from fieldfleet.engine.crossvalidation import Validation, cross_validate
+from fieldfleet.engine.estimate import Estimate
+from fieldfleet.engine.replay import by_step, steps_to_map
+from fieldfleet.errors import InputError
+from fieldfleet.files.tables import Table
+from fieldfleet.learning.fitting import Fit, fit_readings
+from fieldfleet.learning.ground import Ground
+from fieldfleet.learning.layout import layout_for, round_step
+from fieldfleet.model.field import FieldModel
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.projection import LOCAL, LON_LAT, Projection
+from fieldfleet.model.readings import Readings
+from fieldfleet.service.config import Config
+
+Progress = Callable[[str], object]
+
+
+def with_step_for(config: Config, readings: Readings) -> Config:
+    """Its own step if it states one, else one that suits the readings."""
+    if "step" in config.clock.model_fields_set:
+        return config
+    clock = config.clock.model_copy(update={"step": round_step(readings)})
+    return config.model_copy(update={"clock": clock})
+
+
+def grid_for(config: Config, readings: Readings, crs: str) -> Grid:
+    """Its own grid if it has one, else one that suits readings in that CRS."""
+    if config.area is not None or (config.field is not None and config.field.model is not None):
+        return config.build_grid()
+    return Grid.from_bounds(*layout_for(readings, Projection(crs), bool(config.covariate)), crs)
+
+
+def area_for(table: Table, detailed: bool, crs: str | None = None) -> dict[str, Any]:
+    """The keys of an [area] that suits a table. `detailed` asks for pixels to suit covariates."""
+    projection, readings = (
+        Projection(crs or (LON_LAT if table.in_degrees else LOCAL)),
+        table.readings,
+    )
+    if table.in_degrees:
+        x, y = projection.from_lonlat(readings.x, readings.y)
+        readings = readings._replace(x=x, y=y)
+    bounds, pixel = layout_for(readings, projection, detailed)
+    return {"crs": projection.name, "bounds": bounds, "pixel": pixel}
+
+
+def usable(table: Table, config: Config, grid: Grid | None = None) -> tuple[Table, Grid]:
+    """The rows that the daemon would use, in the CRS of the grid."""
+    grid = grid or grid_for(config, table.readings, LON_LAT if table.in_degrees else LOCAL)
+    table, limits = table.within(grid), config.limits
+    values = table.readings.value
+    table = table.without((values < limits.min_value) | (values > limits.max_value), "out of range")
+    if not len(table.lines):
+        raise InputError(f"{table.path}: every value is outside limits.min_value and max_value")
+    return table, grid
+
+
+@dataclass(frozen=True, eq=False)
+class Recording:
+    readings: Readings  # all inside the area
+    grid: Grid
+    config: Config
+
+    @cached_property
+    def ground(self) -> Ground:
+        return self.config.build_ground(self.grid)
+
+    @cached_property
+    def steps(self) -> list[int]:
+        return steps_to_map(self.readings, self.config.clock.step)
+
+    def fit(self, progress: Progress = str, part: Readings | None = None) -> Fit:
+        readings = self.config.sensors.scaled(self.readings if part is None else part)
+        return fit_readings(
+            readings, self.grid, self.config.clock.step, progress=progress, ground=self.ground
+        )
+
+    def estimates(self, model: FieldModel) -> Iterator[Estimate]:
+        """One for each of `steps`."""
+        engine = self.config.build_engine(model, self.steps[0])
+        for step, taken in by_step(self.readings, model.step_seconds):
+            yield engine.catch_up(step, taken).estimate()
+
+    def validate(self, folds: int, progress: Progress = str) -> Validation:
+        """With the config's model if it has one, else with a fit in each fold."""
+        given = self.config.build_model(self.grid)
+        self.config.sizing(given)
+
+        def model_for(shown: Readings) -> FieldModel:
+            return self.fit(part=shown).model if given.provisional else given
+
+        return cross_validate(self.readings, self.ground, self.config, model_for, folds, progress)
