@@ -35,6 +35,7 @@ _COMMENTS = {
     "field.bearing": "of the range, in degrees from north",
     "field.transform": "the mean and each std are on this scale; the noise is not",
     "field.calibration": "factor on the error bars",
+    "field.usual_surprise": "larger surprises than this widen them further",
     "field.places": "what these readings say of each place; keep it with this file",
     "covariate.file": "relative to this file",
     "tables.value": "the column that replay and fit read",

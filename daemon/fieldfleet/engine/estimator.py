@@ -16,6 +16,7 @@ from fieldfleet.engine.recent import Recent
 from fieldfleet.engine.settings import SensorSettings
 from fieldfleet.estimation.belief import Belief, Observations
 from fieldfleet.learning.guess import guessed_model, level_and_spread
+from fieldfleet.learning.surprises import surprises
 from fieldfleet.learning.validation import Z90
 from fieldfleet.model.distance import distance_of
 from fieldfleet.model.dynamics import Wind
@@ -29,6 +30,7 @@ _RUNAWAY = 1e60
 _SCORES_KEPT, _SCORES_NEEDED = 400, 40
 # A node that has just read its own pixel tests the noise, and says nothing of the map's error bars.
 _INFORMATIVE = 0.2  # of the map's mean variance
+_MOST_COMPARED = 600  # readings of one step
 _CARRIED_OVER = 500  # readings, into a new model
 
 
@@ -57,7 +59,8 @@ class Estimator:
         """Recent innovations over their claimed size: one if the model's error bars are true."""
         if len(self.scores) < _SCORES_NEEDED:
             return np.nan
-        return float(np.quantile(np.abs(self.scores), 0.9) / Z90 / self.model.calibration)
+        usual = self.model.usual_surprise or self.model.calibration
+        return float(np.quantile(np.abs(self.scores), 0.9) / Z90 / usual)
 
     @cached_property
     def widening(self) -> float:
@@ -164,12 +167,7 @@ class Estimator:
         noise = noise + expected * (np.minimum(excess, 1e30) ** 2 - 1) * doubted
         seen = Observations.merged(new.site[sound], values[sound], noise[sound])
         seen = seen._replace(variances=seen.variances + model.local_variance)
-        telling = (variance[seen.sites] >= _INFORMATIVE * variance.mean()) & ~np.isin(
-            seen.sites, new.site[doubted]
-        )
-        scores = (
-            (seen.values - mean[seen.sites]) / np.sqrt(variance[seen.sites] + seen.variances)
-        )[telling]
+        scores = self._scores(seen, ~np.isin(seen.sites, new.site[doubted]))
         return replace(
             self,
             belief=self.belief.update(seen),
@@ -179,6 +177,17 @@ class Estimator:
             ],
             doubted=int(doubted.sum()),
         )
+
+    def _scores(self, seen: Observations, trusted: Bools) -> Floats:
+        belief = self.belief
+        innovations, variance = seen.values - belief.mean()[seen.sites], belief.variance()
+        if not self.model.layers:
+            telling = trusted & (variance[seen.sites] >= _INFORMATIVE * variance.mean())
+            return np.asarray(innovations / np.sqrt(variance[seen.sites] + seen.variances))[telling]
+        some = np.flatnonzero(trusted)[:: 1 + len(trusted) // _MOST_COMPARED]
+        sites, noise = seen.sites[some], seen.variances[some]
+        among = belief.covariance(sites, sites) + np.diag(noise)
+        return surprises(self.model, sites, innovations[some], among, noise)
 
     def estimate(self) -> Estimate:
         model = self.model

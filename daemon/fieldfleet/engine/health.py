@@ -104,7 +104,10 @@ class Health:
         spread = float(np.sqrt(_own_variance(model).mean())) + 1e-100
         precision = record["weight"] + 1 / spread**2
         offset = record["sum"] / precision
-        evidence = np.abs(offset) * np.sqrt(precision)
+        # However long a node stays, it cannot tell its own offset from its place's character.
+        parked = new.site[first] == record["site"]
+        character = 2 * parked * _lasting_variance(model)[new.site[first]]
+        evidence = np.abs(offset) * np.sqrt(precision / (1 + precision * character))
         suspected = (record["offset"] != 0) | (record["fault"] > 0)
         applied = (evidence > np.where(suspected, 1.5, _SIGNIFICANT)) & (
             record["meetings"] > _FEWEST_MEETINGS
@@ -200,6 +203,15 @@ def _own_variance(model: FieldModel) -> Floats:
     """(sites,) without the layers that the whole area shares, which set no two nodes apart."""
     shared = sum(layer.usual_variance for layer in model.layers if layer.uniform)
     return model.prior_variance() - shared
+
+
+def _lasting_variance(model: FieldModel) -> Floats:
+    """(sites,) of the layers that outlast the evidence for an offset."""
+    variance = np.zeros(model.grid.sites)
+    for layer in model.layers:
+        if not layer.uniform and layer.drift.memory * (1 - _KEPT) > model.step_seconds:
+            variance += layer.usual_variance
+    return variance
 
 
 def _shared_change(model: FieldModel, first: Ints, second: Ints, steps: Ints) -> Any:

@@ -29,10 +29,11 @@ from fieldfleet.model.readings import Readings
 from fieldfleet.model.transform import Transform
 
 _SIMPLE_BLOCKS = 90
-_ENOUGH_ASKED = 5000  # pixel-steps; a large record needs fewer folds
+_IN_A_FOLD = 13_000  # pixel-steps
+_ENOUGH_ASKED, _ENOUGH_SITES = 2500, 120  # a large network needs fewer folds
 _FEWEST_SITES = 3
 _FEWEST_TO_NARROW = 300  # pixel-steps; on fewer, a fit flatters itself
-_TRUSTS = (0.5, 2.0)
+_TRUSTS = (2.0, 0.5)
 
 
 def fit_readings(
@@ -108,7 +109,8 @@ def _cautions(recipe: Recipe) -> list[str]:
 
 def _enough(folds: list[Fold]) -> list[Fold]:
     asked = np.cumsum([len(fold.step) for fold in folds])
-    return folds[: int(np.searchsorted(asked, _ENOUGH_ASKED)) + 1]
+    sites = np.cumsum([len(np.unique(fold.site)) for fold in folds])
+    return folds[: int(((asked < _ENOUGH_ASKED) | (sites < _ENOUGH_SITES)).sum()) + 1]
 
 
 def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_link: bool) -> Fit:
@@ -117,7 +119,7 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
         samples.step_seconds,
         bounded_for_a_run(readings, samples.grid, samples.step_seconds),
     )
-    folds = _enough(make_folds(bounded, ground, seconds))
+    folds = _enough(make_folds(bounded_for_a_run(bounded, ground.grid, seconds, _IN_A_FOLD), ground, seconds))
     floor = 0.0 if non_negative(readings.value) else -np.inf
 
     @cache
@@ -143,13 +145,11 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
     recipe, trusted = best.recipe, None
     if may_link and len(stations_in(samples)) and not recipe.moves:
         progress("how the stations vary together")
-        for trust in _TRUSTS[::-1]:
+        for trust in _TRUSTS:
             if standings.enter(
                 f"{best.label}, linked (trust {trust:g})", judge([recipe], trust)[0], MARGIN
             ):
                 trusted = trust
-            else:
-                break
     progress("what the record says of each place")
     if trusted is not None:
         recipe = linked(recipe, on_scale(recipe.transform), trusted)
@@ -158,8 +158,8 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
         calibration = max(calibration, 1.0)
     record = Samples.of_readings(bounded, ground.grid, seconds, recipe.transform).on(ground)
     rehearsal = Rehearsal.of(recipe, record, np.ones(len(record.value), bool), KNOWN_PATTERNS)
-    rehearsal.run()
-    model = replace(recipe.on(ground), known=rehearsal.known(), calibration=calibration)
+    usual = rehearsal.usual_surprise()
+    model = replace(recipe.on(ground), known=rehearsal.known(), calibration=calibration, usual_surprise=usual)
     return Fit(
         model, standings.leader, standings.verdicts, on_scale(recipe.transform), _cautions(recipe)
     )

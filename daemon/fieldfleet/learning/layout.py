@@ -30,8 +30,8 @@ def round_pixel(area: float) -> float:
     return next(each * decade for each in _ROUND_PIXELS if each * decade >= exact)
 
 
-def outline(x: Floats, y: Floats, projection: Projection) -> tuple[list[float], float]:
-    """Bounds in the CRS with a margin, and a pixel in metres."""
+def outline(x: Floats, y: Floats, projection: Projection, pixel: float | None = None) -> tuple[list[float], float]:
+    """Bounds in the CRS with a margin, and a pixel in metres unless one is given."""
     if projection.in_degrees:
         x = wrap_longitude(x, middle_longitude(x))
     (west, east), (south, north) = without_strays(x), without_strays(y)
@@ -39,7 +39,7 @@ def outline(x: Floats, y: Floats, projection: Projection) -> tuple[list[float], 
     size = np.array([east - west, north - south]) * scale
     # A parked fleet, or one on a straight road, still gets an area round it.
     padded = np.maximum(size, size.max() / 5) if size.max() > 0 else np.full(2, 1000.0)
-    pixel = round_pixel(float(padded.prod()))
+    pixel = pixel or round_pixel(float(padded.prod()))
     across, down = ((padded - size) / 2 + pixel) / scale
     digits = max(0, 1 - math.floor(math.log10(pixel / scale.max())))
     bounds = [west - across, south - down, east + across, north + down]
@@ -65,11 +65,11 @@ def layout_for(
     most = _MOST_WITH_COVARIATES if detailed and stations is not None else DENSE_SITES
     grid = Grid.from_bounds(bounds, pixel, projection.name)
     while detailed or (stations is not None and _share_together(stations, grid) > _FEW_TOGETHER):
-        finer = _next_finer(pixel)
-        grid = Grid.from_bounds(bounds, finer, projection.name)
+        finer = outline(readings.x, readings.y, projection, _next_finer(pixel))
+        grid = Grid.from_bounds(*finer, projection.name)
         if grid.sites > most:
             break
-        pixel = finer
+        bounds, pixel = finer
     return bounds, pixel
 
 

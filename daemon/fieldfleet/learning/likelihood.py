@@ -5,6 +5,7 @@ maximised by Newton steps with the average information matrix, which needs about
 """
 
 import math
+import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -19,7 +20,8 @@ from fieldfleet.learning.terms import Pairs, Stretch, Term
 
 _NUDGE = 0.01  # single precision allows no smaller
 _JITTERS = np.geomspace(2e-5, 2, 11)  # of the variance; the table is not quite positive definite
-_CONVERGED = 0.3  # nats
+_CONVERGED = 0.5  # nats
+_PATIENCE, _HOPE = 2, 3  # steps, and then times the gain that the next one promises
 _LONGEST_STRIDE = 1.5
 _AT_ONCE = 2  # blocks, so that their pairs stay in the cache
 
@@ -81,6 +83,7 @@ class Likelihood:
         """The samples' values are anomalies, of about unit variance."""
         self.samples = samples
         self._chosen = chosen = choose_blocks(samples.step, samples.site, samples.metres, blocks)
+        self._pairs: dict[int, dict[int, Pairs]] = {}  # by thread, as they keep their workings
         # A sample that is in several blocks must not count as several.
         self._weight = len(np.unique(chosen)) / chosen.size
         self._reach = 2 * float(
@@ -89,11 +92,13 @@ class Likelihood:
 
     def _groups(self) -> Iterator[tuple[Pairs, Floats, Floats]]:
         """Some blocks' pairs, values, and the noise that is known."""
-        samples = self.samples
+        samples, own = self.samples, self._pairs.setdefault(threading.get_ident(), {})
         for start in range(0, len(self._chosen), _AT_ONCE):
             chosen = self._chosen[start : start + _AT_ONCE]
-            noise = (samples.scatter or 0) / samples.count[chosen]
-            yield samples.pairs(chosen, chosen, self._reach), samples.value[chosen], noise
+            if start not in own:
+                own[start] = samples.pairs(chosen, chosen, self._reach)
+            yield own[start], samples.value[chosen], (samples.scatter or 0) / samples.count[chosen]
+            own[start].forget()
 
     def _solve(
         self, pairs: Pairs, given: Parameters, values: Floats, noise: Floats, invert: bool
@@ -107,7 +112,7 @@ class Likelihood:
             diagonal = matrix.diagonal() + given.nugget + known
             for jitter in _JITTERS:
                 np.fill_diagonal(matrix, diagonal + jitter * (rough + 0.1))
-                factor, failed = lapack.dpotrf(matrix, lower=1)
+                factor, failed = lapack.dpotrf(matrix.T, lower=1)
                 if not failed:
                     break
             whitened = lapack.dtrtrs(factor, value, lower=1)[0]
@@ -153,7 +158,8 @@ class Likelihood:
             loss += own
         return loss * self._weight, gradient * self._weight, information * self._weight
 
-    def maximise(self, start: Parameters, knobs: Sequence[Knob], iterations: int = 20) -> Peak:
+    def maximise(self, start: Parameters, knobs: Sequence[Knob], iterations: int = 20, goal: float = math.inf) -> Peak:
+        """It gives up once a loss as low as `goal` looks out of reach."""
         low, high, usual = (
             np.array([knob.setting(getattr(knob, end)) for knob in knobs])
             for end in ("low", "high", "usual")
@@ -177,10 +183,11 @@ class Likelihood:
 
         settings = np.clip([knob.read(start) for knob in knobs], low, high)
         (loss, gradient, information), damping = judged(settings), 0.1
-        for _ in range(iterations):
+        for iteration in range(iterations):
             pinned = ((settings <= low) & (gradient > 0)) | ((settings >= high) & (gradient < 0))
             stride, damping = _stride(gradient, information, ~pinned, damping)
-            if -(gradient @ stride) - stride @ information @ stride / 2 < _CONVERGED:
+            gain = -(gradient @ stride) - stride @ information @ stride / 2
+            if gain < _CONVERGED or (iteration >= _PATIENCE and loss - _HOPE * gain > goal):
                 break
             trial = np.clip(settings + stride, low, high)
             found = judged(trial)

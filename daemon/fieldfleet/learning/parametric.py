@@ -46,8 +46,8 @@ class Fitter:
         anomalies = replace(samples, value=left / spread, scatter=scatter)
         self.structures, self._likelihood = Structures(anomalies), Likelihood(anomalies, blocks)
 
-    def _climb(self, start: Parameters, stretched: bool = False, iterations: int = 20) -> Peak:
-        return self._likelihood.maximise(start, self.structures.knobs(start, stretched), iterations)
+    def _climb(self, start: Parameters, stretched: bool = False, iterations: int = 20, goal: float = math.inf) -> Peak:
+        return self._likelihood.maximise(start, self.structures.knobs(start, stretched), iterations, goal)
 
     def _recipe(self, peak: Peak) -> Recipe:
         parameters = _with_brisk_main(peak.parameters)
@@ -85,8 +85,9 @@ class Fitter:
         """None unless the samples clearly show a range that is longer one way."""
         if recipe.road is not None or self._likelihood.samples.ground.has_shores:
             return None
-        peak = self._climb(recipe.parameters, stretched=True, iterations=12)
-        return self._recipe(peak) if peak.loss < recipe.loss - _WORTH_STRETCHING else None
+        goal = recipe.loss - _WORTH_STRETCHING
+        peak = self._climb(recipe.parameters, True, 12, goal)
+        return self._recipe(peak) if peak.loss < goal else None
 
     def moving(self, recipe: Recipe, hint: tuple[float, float] = (0, 0)) -> Recipe | None:
         """None unless they clearly show a wind. `hint` is a guess at it, in metres a step."""
@@ -106,8 +107,9 @@ class Fitter:
             given.with_term(replace(longer, east=east, north=north))
             for east, north in [hint, *winds]
         ]
-        peak = self._climb(trials[int(self._likelihood.losses(trials).argmin())], iterations=15)
-        return self._recipe(peak) if peak.loss < recipe.loss - _WORTH_MOVING else None
+        likeliest, goal = trials[int(self._likelihood.losses(trials).argmin())], recipe.loss - _WORTH_MOVING
+        peak = self._climb(likeliest, False, 15, goal)
+        return self._recipe(peak) if peak.loss < goal else None
 
 
 def _with_brisk_main(given: Parameters) -> Parameters:

@@ -19,6 +19,8 @@ from fieldfleet.estimation.patterns import Patterns
 from fieldfleet.estimation.recall import recall
 from fieldfleet.learning.recipe import Recipe
 from fieldfleet.learning.samples import Samples
+from fieldfleet.learning.surprises import surprises
+from fieldfleet.learning.validation import Z90
 from fieldfleet.model.covariance import MatrixCovariance
 from fieldfleet.model.field import MAIN, FieldModel
 from fieldfleet.model.layers import Layer
@@ -27,9 +29,10 @@ from fieldfleet.model.places import Known, KnownLayer
 KNOWN_PATTERNS = 1300
 _BATCH = 300  # samples
 _TABULATED_SITES = 800
-_TAIL_NUGGET = 1e-4  # of the variance
+_TAIL_NUGGET = 1e-3  # of the variance
 _WORTH_KNOWING = 10  # steps of memory, for a layer's state to be kept in the model
 _LEARNED_ENOUGH = 1e-3  # share of a direction's variance
+_FEWEST_SURPRISES = 100
 _QUANTILES = 101
 
 
@@ -85,6 +88,7 @@ class Rehearsal:
             start.mean,
             start.learned @ start.learned.T,
         )
+        self._surprises: list[Floats] | None = None
         self._tail: Ints = np.zeros(0, np.int64)
         self._tail_whiten: Floats = np.zeros((0, 0))
 
@@ -173,6 +177,8 @@ class Rehearsal:
         noise = model.local_variance + model.noise_variance / samples.count[shown]
         whiten = whitener(joint[:, :count] + np.diag(noise))
         surprise = whiten @ (samples.value[shown] - mean[:count])
+        if self._surprises is not None and count:
+            self._note_surprises(self._surprises, shown, whiten, surprise, noise)
         # The factor is triangular, so leaving out its later rows leaves out the later samples.
         gain = (whiten @ joint[:, count:]) * (samples.step[shown, None] <= samples.step[asked])
         variance = (
@@ -183,6 +189,21 @@ class Rehearsal:
         if count:
             self._move_on(shown, brief[:, :count], told[:count], whiten, surprise)
         return mean[count:] + surprise @ gain, np.maximum(variance, 0)
+
+    def _note_surprises(self, found: list[Floats], shown: Ints, whiten: Floats, surprise: Floats, noise: Floats) -> None:
+        """A step's block of the triangular factor is that of its own innovations."""
+        step, site = self._samples.step[shown], self._samples.site[shown]
+        for rows in np.split(np.arange(len(shown)), np.flatnonzero(np.diff(step)) + 1):
+            factor = np.linalg.inv(whiten[np.ix_(rows, rows)])
+            innovations, among = factor @ surprise[rows], factor @ factor.T
+            found.append(surprises(self._model, site[rows], innovations, among, noise[rows]))
+
+    def usual_surprise(self) -> float | None:
+        """Runs it, and says how large the surprises were over their claimed size."""
+        found = self._surprises = [np.zeros(0)]
+        self.run()
+        scores = np.abs(np.concatenate(found))
+        return float(np.quantile(scores, 0.9) / Z90) if len(scores) >= _FEWEST_SURPRISES else None
 
     def _prior_variance(self, chosen: Ints) -> Floats:
         sites, times = self._samples.site[chosen], self._times[chosen]
@@ -210,14 +231,17 @@ class Rehearsal:
             tail_whiten @ self._covariance(self._brief, tail, self._tail) @ self._tail_whiten.T
         )
 
-        def carried(columns: Floats) -> Floats:
-            return np.vstack(
-                [kept[:, None] * columns[: len(kept)], handed_on @ columns[len(kept) :]]
-            )
+        def carried(rows: Floats) -> Floats:
+            """(n, state) as it stands now, from what it was."""
+            moved = np.empty((len(rows), len(kept) + len(tail)))
+            np.multiply(rows[:, : len(kept)], kept, out=moved[:, : len(kept)])
+            moved[:, len(kept) :] = rows[:, len(kept) :] @ handed_on.T
+            return moved
 
-        gain = (np.vstack([self._design(shown, now).T, with_tail]) - carried(told.T)) @ whiten.T
-        self._mean = carried(self._mean[:, None])[:, 0] + gain @ surprise
-        self._learned = carried(carried(self._learned).T) + gain @ gain.T
+        gain = whiten @ (np.hstack([self._design(shown, now), with_tail.T]) - carried(told))
+        self._mean = carried(self._mean[None])[0] + surprise @ gain
+        self._learned = carried(carried(self._learned).T)
+        self._learned += gain.T @ gain
         self._now, self._tail, self._tail_whiten = now, tail, tail_whiten
 
     def known(self) -> Known | None:

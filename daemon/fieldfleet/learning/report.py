@@ -72,6 +72,8 @@ def as_config(model: FieldModel) -> dict[str, Any]:
         keys |= {"transform": model.transform.name, "transform_offset": model.transform.offset}
     if model.calibration != 1:
         keys["calibration"] = _rounded(model.calibration)
+    if model.usual_surprise is not None:
+        keys["usual_surprise"] = _rounded(model.usual_surprise)
     return keys | ({"layer": _further_layers(model)} if model.layers else {})
 
 

@@ -19,9 +19,10 @@ from scipy.special import gammainc
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.model.kernels import matern_scale
 
-_DISTANCES = 500  # nodes of the table that correlations are read from
+_DISTANCES = 600  # nodes of the table that correlations are read from
 _MIXTURE = np.geomspace(1e-7, 40, 36)
 _LAGS = np.r_[np.arange(16.0), np.geomspace(16, 4096, 17)]  # at which a blur is tabulated
+_RANGES_TO_ZERO = 25
 _FAINTEST = -40.0  # logarithm; below it single precision turns denormal, which is slow
 
 
@@ -65,7 +66,7 @@ class Stretch(NamedTuple):
 
     def distance(self, offsets: Floats) -> Floats:
         """Of (dims, ...) offsets, the first two being east and north."""
-        squared = np.einsum("d...,d...->...", offsets, offsets)
+        squared = (offsets**2).sum(axis=0)
         if any(self):
             size = math.hypot(*self)
             a, b = (each * math.sinh(size) / size for each in self)
@@ -100,6 +101,13 @@ class Pairs:
         self._apart = np.abs(lag)
         self._places: dict[object, tuple[Ints, Floats]] = {}
         self._factors: dict[object, Floats] = {}
+        self._waves: dict[float, Floats] = {}
+
+    def forget(self) -> None:
+        """Drops what depends on the numbers being tried."""
+        self._factors.clear()
+        kept = ("lags", (0.0, 0.0, self._reach, Stretch()))
+        self._places = {key: each for key, each in self._places.items() if key in kept}
 
     def correlation(self, term: Term, stretch: Stretch) -> Floats:
         correlation = self._in_time(term)
@@ -114,34 +122,43 @@ class Pairs:
         if key not in self._factors:
             kept = np.exp(np.maximum(self._apart * np.float32(-1 / term.memory), _FAINTEST / 2))
             if term.period is not None:
-                kept *= np.cos(self._apart * np.float32(2 * np.pi / term.period))
+                if term.period not in self._waves:
+                    self._waves[term.period] = np.cos(self._apart * np.float32(2 * np.pi / term.period))
+                kept *= self._waves[term.period]
             self._factors[key] = kept
         return self._factors[key]
 
     def _in_space(self, term: Term, stretch: Stretch) -> Floats:
         key = term.range, term.smoothness, term.east, term.north, term.spread, stretch
         if key not in self._factors:
-            table, slope = _table(self._reach, term.range, term.smoothness, term.spread)
-            node, part = self._place(term, stretch)
+            reach = self._reach_of(term, stretch)
+            table, slope = _table(reach, term.range, term.smoothness, term.spread)
+            node, part = self._place(term, stretch, reach)
             if term.moves:
                 row, between = self._lag_rows()
                 node = node + row
-            found = table.take(node) + part * slope.take(node)
+            found = table.take(node, mode="clip") + part * slope.take(node, mode="clip")
             if term.moves:
                 later = table.take(node + _DISTANCES) + part * slope.take(node + _DISTANCES)
                 found += between * (later - found)
             self._factors[key] = found
         return self._factors[key]
 
-    def _place(self, term: Term, stretch: Stretch) -> tuple[Ints, Floats]:
-        key = term.east, term.north, stretch
+    def _reach_of(self, term: Term, stretch: Stretch) -> float:
+        """Of the table. Wind can put pairs any distance apart, so then it must run down to zero."""
+        needed = _RANGES_TO_ZERO * term.range / self._reach if term.moves else math.sqrt(stretch.ratio) / 2
+        # In coarse steps, so that a nudge seldom changes it.
+        return float(self._reach * 4 ** max(math.ceil(math.log(needed, 4)), 0))
+
+    def _place(self, term: Term, stretch: Stretch, reach: float) -> tuple[Ints, Floats]:
+        key = term.east, term.north, reach, stretch
         if key not in self._places:
             offsets = self._offsets
             if term.moves:
                 offsets = offsets.copy()
                 offsets[0] -= np.float32(term.east) * self._lag
                 offsets[1] -= np.float32(term.north) * self._lag
-            place = np.sqrt(stretch.distance(offsets) / self._reach) * (_DISTANCES - 1)
+            place = np.sqrt(stretch.distance(offsets) / reach) * (_DISTANCES - 1)
             place = np.minimum(place, _DISTANCES - 1.001)
             node = np.floor(place)
             self._places[key] = node.astype(np.intp), place - node

@@ -58,6 +58,7 @@ class FieldModel:
     provisional: bool = False  # a stand-in until a model has been learned
     layers: tuple[Layer, ...] = ()  # beside the main one
     known: Known | None = None  # of the layers, from the record that the model was fitted to
+    usual_surprise: float | None = None  # the readings' on that record, if not `calibration`
 
     def time_of(self, step: float) -> float:
         """The middle of a step, at which cycles and covariates are taken."""

@@ -252,6 +252,7 @@ class FieldSettings(MotionSettings):
     transform: TransformName | None = None
     transform_offset: Positive | None = None
     calibration: Annotated[float, Field(ge=0.1, le=10)] = 1.0
+    usual_surprise: Annotated[float, Field(ge=0.01, le=100)] | None = None
     places: ConfigPath | None = None
 
     @property
@@ -308,6 +309,7 @@ class FieldSettings(MotionSettings):
             non_negative=self.non_negative,
             transform=transform,
             calibration=self.calibration,
+            usual_surprise=self.usual_surprise,
         )
         local = model.with_noise(self.local_std).noise_variance
         model = replace(model.with_noise(self.noise_std or 0.0), local_variance=local)
