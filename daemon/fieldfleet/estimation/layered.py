@@ -47,9 +47,10 @@ class LayeredBelief:
         carrier: Callable[[FieldModel, int], Carrier],
         budget: int,
         dtype: type = np.float64,
+        dense: bool = True,
     ) -> Self:
         """`carrier` makes the prior of the moving layers; `budget` is the most coefficients."""
-        return cls(Layering(model, carrier, budget, dtype).start(step), Observations.none())
+        return cls(Layering(model, carrier, budget, dtype, dense).start(step), Observations.none())
 
     @property
     def model(self) -> FieldModel:

@@ -109,13 +109,13 @@ class Patterns:
 
     def products(self, columns: Floats, sites: int) -> Floats:
         """(sites, parts, parts) sums over the columns of one part's field times another's."""
-        products = np.empty((sites, self.parts, self.parts), self.dtype)
+        products = np.empty((sites, self.parts, self.parts))
         columns = columns.astype(self.dtype, copy=False)
         for rows in slices(sites, max(_CHUNK_VALUES // (self.parts * columns.shape[1] + 1), 1)):
             fields = np.empty((rows.stop - rows.start, self.parts, columns.shape[1]), self.dtype)
             for part, (span, shapes) in enumerate(self.each_part()):
                 np.matmul(shapes[rows], columns[span], out=fields[:, part])
-            np.matmul(fields, fields.transpose(0, 2, 1), out=products[rows])
+            products[rows] = fields @ fields.transpose(0, 2, 1)
         return products
 
     def positions_in(self, grown: "Patterns") -> Ints:

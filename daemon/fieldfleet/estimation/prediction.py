@@ -30,7 +30,8 @@ class Layering:
     model: FieldModel
     make_carrier: Callable[[FieldModel, int], Carrier]
     budget: int
-    dtype: type
+    dtype: type  # of the patterns and C
+    dense: bool  # the carrier is
 
     @cached_property
     def still(self) -> tuple[Layer, ...]:
@@ -43,9 +44,8 @@ class Layering:
     @cached_property
     def noise_floor(self) -> Floats:
         total = self.model.prior_variance()
-        if self.dtype is np.float64:
-            return NOISE_FLOOR * total
-        return _SINGLE_FLOOR * total + _CARRIER_FLOOR * self.model.prior.diagonal()
+        floor = total * (NOISE_FLOOR if self.dtype is np.float64 else _SINGLE_FLOOR)
+        return floor if self.dense else floor + _CARRIER_FLOOR * self.model.prior.diagonal()
 
     def start(self, step: int) -> "Prediction":
         model, sites = self.model, self.model.grid.sites
@@ -73,7 +73,7 @@ class Layering:
     def prior_block(self, time: float, rows: Ints, cols: Ints) -> Floats:
         """Γ, with the part that is drawn afresh each step."""
         count = len(self.everywhere)
-        if count > _TABULATED_SITES or self.dtype is not np.float64:
+        if count > _TABULATED_SITES or not self.dense:
             block = self._steady_block(rows, cols)
         elif cols is self.everywhere:
             block = self._table[rows]
@@ -176,9 +176,9 @@ class Prediction:
 
     def rows(self, sites: Ints) -> Rows:
         design, beyond_prior = self._with_coefficients(sites)
-        moving = design @ self.shared.T
-        moving += self.carrier.with_state(sites)
-        field = self.patterns.spread(beyond_prior, self._factors, np.s_[:])
+        moving = self.carrier.with_state(sites)
+        moving += design @ self.shared.T
+        field = self.patterns.spread(beyond_prior, self._factors, np.s_[:]).astype(moving.dtype, copy=False)
         field += self._over_moving_layers(moving.T).T
         for part in slices(len(sites), max(4_000_000 // field.shape[1], 1)):
             field[part] += self.layering.prior_block(
@@ -194,9 +194,9 @@ class Prediction:
         with_coefficients = patterns.at(self._factors[:, sites], sites)
         with_coefficients[:, kept] += rows.coefficients
         gain = with_coefficients.T @ whiten.T
-        moving_gain = rows.moving.T @ whiten.T.astype(patterns.dtype)
+        moving_gain = rows.moving.T @ whiten.T.astype(rows.moving.dtype)
         mean, learned = gain @ surprise, gain @ np.ascontiguousarray(gain.T)
-        shared = moving_gain @ -gain.T.astype(patterns.dtype)
+        shared = moving_gain.astype(patterns.dtype, copy=False) @ -gain.T.astype(patterns.dtype)
         mean[kept] += self.coefficients
         if patterns is self.patterns:
             learned += self.learned
@@ -220,11 +220,12 @@ class Prediction:
     def later(self, steps: int, wind: Wind | None) -> "Prediction":
         by_part = self._kept_after(steps)
         kept = self.patterns.by_coefficient(by_part)
-        learned = self.learned * kept
-        learned *= kept[:, None]
+        learned = np.empty_like(self.learned)
+        for rho, (span, _) in zip(by_part, self.patterns.each_part(), strict=True):
+            np.multiply(self.learned[span], rho * kept, out=learned[span])
         shared = self.shared
         if shared.size:
-            shared = self.carrier.carry(shared, steps, wind)
+            shared = self.carrier.carry(shared, steps, wind).astype(shared.dtype, copy=False)
             shared *= kept.astype(shared.dtype)
         return Prediction(
             self.layering,
@@ -233,7 +234,7 @@ class Prediction:
             kept * self.coefficients,
             learned,
             shared,
-            self.learned_at_site * np.outer(by_part, by_part).astype(self.patterns.dtype),
+            self.learned_at_site * np.outer(by_part, by_part),
         )
 
     def across_steps(self, steps: int) -> Floats:

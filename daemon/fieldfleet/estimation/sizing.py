@@ -65,8 +65,8 @@ class Sizing:
         # Tiles cover the area about three times.
         sites = model.grid.sites * (3 if kind == "tiled" else 1)
         count = min(budget, _most_patterns(model))
-        numbers = sites * count * (1 + _moving_layers(model)) + count**2
-        size = numbers * (8 if sizing.rank is None else 4)
+        numbers = sites * count * (1 + _moving_layers(model)) + 2 * count**2
+        size = numbers * 4
         return replace(
             sizing,
             belief_bytes=sizing.belief_bytes + size,

@@ -33,7 +33,7 @@ _IN_A_FOLD = 13_000  # pixel-steps
 _ENOUGH_ASKED, _ENOUGH_SITES = 2500, 120  # a large network needs fewer folds
 _FEWEST_SITES = 3
 _FEWEST_TO_NARROW = 300  # pixel-steps; on fewer, a fit flatters itself
-_TRUSTS = (2.0, 0.5)
+_TRUSTS = (1.2, 0.3)
 
 
 def fit_readings(
@@ -147,7 +147,7 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
         progress("how the stations vary together")
         for trust in _TRUSTS:
             if standings.enter(
-                f"{best.label}, linked (trust {trust:g})", judge([recipe], trust)[0], MARGIN
+                f"{best.label}, linked (trust {trust:g})", judge([recipe], trust)[0], MARGIN if trusted is None else 1.0
             ):
                 trusted = trust
     progress("what the record says of each place")

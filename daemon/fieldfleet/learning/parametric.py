@@ -17,8 +17,8 @@ from fieldfleet.model.transform import Transform
 BLOCKS = 30
 _BLENDED = "blended"
 _WORTH_A_LAYER = 2.0  # nats that a layer must add, to be kept
-_MOST_DOUBT = 0.25  # in the nugget, of the variance
-_WORTH_STRETCHING = 5.0
+_MOST_DOUBT = 0.04  # in the nugget, of the variance
+_WORTH_STRETCHING = 7.0
 _WORTH_MOVING = 12.0
 _ROAD_WIDTH = 0.04  # of the area's extent across it, as a standard deviation
 _ACROSS_A_ROAD = 1 / 8  # of that extent
