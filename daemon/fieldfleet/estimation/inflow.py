@@ -1,98 +1,135 @@
-"""Drift with an open border as one sparse matrix, for grids too large to krige from a whole rim.
+"""Drift with an open border in sparse form, for grids too large to krige from a whole rim."""
 
-Each pixel beyond the border is kriged from a few dozen sites: its nearest, and ever sparser ones
-further off, which carry the large scales.
-"""
-
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import sparse
-from scipy.spatial import KDTree
 
-from fieldfleet.arrays import Floats
+from fieldfleet.arrays import Floats, Ints
+from fieldfleet.estimation.beyond import Beyond, Kriged
 from fieldfleet.estimation.border import split_at_border
-from fieldfleet.estimation.linalg import slices
+from fieldfleet.estimation.shores import kriged_ashore
+from fieldfleet.model.covariance import Covariance, KernelCovariance
 from fieldfleet.model.dynamics import Drift, Wind
 from fieldfleet.model.field import FieldModel
-from fieldfleet.model.grid import Grid
 from fieldfleet.model.kernels import Kernel
+from fieldfleet.model.torus import longest_reach
 
-_RINGS = ((1, 14), (3, 10), (9, 10), (27, 8))  # lattice spacing in pixels, and how many are taken
-_NUGGET = 1e-6
-_LONGEST_STEPWISE = 64  # a longer gap under a steady wind is taken as one long step
+_LONGEST_STEPWISE = 64  # a longer gap under a steady wind is taken in long steps
+_UNRELATED = 1e-6  # correlation
+_WIDEST_LONG_STEP = 2  # pixels of diffusion; more would make its matrix too full
 
 
-def _kriging_weights(grid: Grid, kernel: Kernel, outside: Floats) -> Any:
-    """Sparse (outside pixels, sites), for (n, 2) rows and columns."""
-    places, scale = np.column_stack(grid.site_rows_cols), np.array(grid.spacing[::-1])
-    chosen = []
-    for spacing, count in _RINGS:
-        lattice = np.flatnonzero((places % spacing == spacing // 2).all(axis=1))
-        if len(lattice):
-            tree = KDTree(places[lattice] * scale, balanced_tree=False)
-            chosen.append(
-                lattice[
-                    tree.query(outside * scale, list(range(1, min(count, len(lattice)) + 1)))[1]
-                ]
-            )
-    near = np.hstack(chosen)
-    weights = np.empty(near.shape)
-    for part in slices(len(near), 500):
-        points = places[near[part]] * scale
-        among = kernel.correlation(np.linalg.norm(points[:, :, None] - points[:, None], axis=-1))
-        reach = kernel.correlation(np.linalg.norm(points - outside[part, None] * scale, axis=-1))
-        weights[part] = np.linalg.solve(among + _NUGGET * np.eye(near.shape[1]), reach[..., None])[
-            ..., 0
-        ]
-    rows = np.repeat(np.arange(len(near)), near.shape[1])
-    return sparse.csr_array((weights.ravel(), (rows, near.ravel())), (len(near), grid.sites))
+@dataclass(frozen=True, eq=False)
+class _OpenMove:
+    """H = S + O·E, in the terms of `border`."""
+
+    inside: Any  # S, sparse
+    receivers: Ints
+    outside: Any  # O, sparse
+    pixels: Ints  # (2, n) rows and columns of what O draws on
+    kriged: list[Kriged]  # E
+
+    def applied_to(self, values: Floats) -> Floats:
+        moved = np.asarray(self.inside @ values)
+        if self.kriged:
+            beyond = np.zeros((self.outside.shape[1], *values.shape[1:]), moved.dtype)
+            for targets, sites, weights in self.kriged:
+                beyond[targets] = weights @ values[sites]
+            moved[self.receivers] += self.outside @ beyond
+        return moved
+
+
+@dataclass(frozen=True, eq=False)
+class _ShoreMove:
+    """The H of `shores`, with limits in place of its damping. That suits only a mean."""
+
+    inside: Any  # S, sparse
+    ashore: Ints
+    kriged: list[Kriged]
+
+    def applied_to(self, values: Floats) -> Floats:
+        moved = np.asarray(self.inside @ values)
+        moved[self.ashore] = 0
+        for targets, sites, weights in self.kriged:
+            near = moved[sites]
+            # Under a smooth prior, values carried on beyond their range would feed on themselves.
+            lowest, highest = near.min(axis=0, initial=0), near.max(axis=0, initial=0)
+            moved[targets] = np.clip(weights @ near, lowest, highest)
+        return moved
 
 
 class SparseDrift:
-    """Keeps the matrix for the latest wind."""
+    """Keeps the matrices for the latest wind.
 
-    def __init__(self, model: FieldModel, drift: Drift, kernel: Kernel, dtype: type) -> None:
+    With no kernel the border is a shore, which nothing crosses. The sites that would draw on land
+    are kriged from the water beside them, under `covariance` or else the model's prior.
+    """
+
+    def __init__(
+        self,
+        model: FieldModel,
+        drift: Drift,
+        kernel: Kernel | None,
+        dtype: type,
+        covariance: Covariance | None = None,
+    ) -> None:
         self._model, self._drift, self._kernel, self._dtype = model, drift, kernel, dtype
-        self._latest: tuple[object, Any] | None = None
+        self._covariance = covariance or model.prior
+        self._beyond: Beyond | None = None
+        if kernel is not None:
+            self._beyond = Beyond(KernelCovariance(kernel, model.grid), dtype)
+        self._latest: tuple[object, _OpenMove | _ShoreMove] | None = None
 
     def carry(self, values: Floats, step: int, steps: int, wind: Wind | None) -> Floats:
         """(sites, ...) values at `step`, that many steps later, as a new array."""
-        drift, seconds = self._drift, self._model.step_seconds
+        grid, drift, seconds = self._model.grid, self._drift, self._model.step_seconds
         if steps == 0:
             return values.copy()
         if drift.steady and not any(each.any() for each in drift.conditions(step, wind)):
             return values * drift.persistence(steps * seconds)
         if drift.steady and steps > _LONGEST_STEPWISE:
-            travel = np.abs(drift.conditions(step, wind)[0]).max(axis=1).min() * steps * seconds
-            spread = np.sqrt(2 * drift.diffusion.values.max() * steps * seconds)
-            if travel > max(self._model.grid.extent) + self._kernel.reach(1e-6):
+            if self._blown_away(step, wind, steps * seconds):
                 return np.zeros_like(values)
-            if spread < 2 * min(self._model.grid.spacing):
+            spread = np.sqrt(2 * drift.diffusion.values.max() * steps * seconds)
+            if spread < _WIDEST_LONG_STEP * min(grid.spacing):
                 # A steady wind curves across an uneven grid, so it is followed in legs.
-                legs = 1 if self._model.grid.even else _LONGEST_STEPWISE
+                legs = 1 if grid.even else _LONGEST_STEPWISE
                 for _ in range(legs):
-                    values = self._matrix(step, wind, steps * seconds / legs) @ values
+                    values = self._move(step, wind, steps * seconds / legs).applied_to(values)
                 return values
         for ahead in range(1, steps + 1):
-            values = self._matrix(step + ahead, wind, seconds) @ values
+            values = self._move(step + ahead, wind, seconds).applied_to(values)
         return values
 
-    def _matrix(self, step: int, wind: Wind | None, seconds: float) -> Any:
-        grid, drift, latest = self._model.grid, self._drift, self._latest
-        key = seconds, [each.tobytes() for each in drift.conditions(step, wind)]
+    def _blown_away(self, step: int, wind: Wind | None, seconds: float) -> bool:
+        """Whether all that is then in the area is unrelated to all that is in it now."""
+        kernel = self._kernel
+        slowest = np.linalg.norm(self._drift.conditions(step, wind)[0], axis=1).min()
+        reach = 0.0 if kernel is None else longest_reach(kernel, _UNRELATED)
+        return bool(slowest * seconds > np.hypot(*self._model.grid.extent) + reach)
+
+    def _move(self, step: int, wind: Wind | None, seconds: float) -> _OpenMove | _ShoreMove:
+        latest = self._latest
+        key = seconds, [each.tobytes() for each in self._drift.conditions(step, wind)]
         if latest is None or latest[0] != key:
-            stencil = split_at_border(
-                grid, drift.persistence(seconds), *drift.taps(grid, seconds, step, wind)
-            )
-            matrix, count = stencil.matrix, len(stencil.receivers)
-            if count:
-                spread = sparse.csr_array(
-                    (np.ones(count), (stencil.receivers, np.arange(count))), (grid.sites, count)
-                )
-                weights = _kriging_weights(
-                    grid, self._kernel, np.column_stack(stencil.outside_rows_cols).astype(float)
-                )
-                matrix = matrix + spread @ (stencil.outside @ weights)
-            latest = self._latest = key, matrix.astype(self._dtype)
+            last = None if latest is None else latest[1]
+            latest = self._latest = key, self._new_move(step, wind, seconds, last)
         return latest[1]
+
+    def _new_move(
+        self, step: int, wind: Wind | None, seconds: float, last: _OpenMove | _ShoreMove | None
+    ) -> _OpenMove | _ShoreMove:
+        """A wind that changes by less than a pixel a step can mostly reuse the `last` kriging."""
+        grid, drift, beyond = self._model.grid, self._drift, self._beyond
+        persistence, taps = drift.persistence(seconds), drift.taps(grid, seconds, step, wind)
+        stencil = split_at_border(grid, persistence, *taps, over_land=beyond is not None)
+        inside, receivers = stencil.matrix.astype(self._dtype), stencil.receivers
+        if beyond is None:
+            if isinstance(last, _ShoreMove) and np.array_equal(last.ashore, receivers):
+                return _ShoreMove(inside, receivers, last.kriged)
+            return _ShoreMove(inside, receivers, kriged_ashore(self._covariance, grid, receivers))
+        outside, pixels = stencil.outside.astype(self._dtype), np.array(stencil.outside_rows_cols)
+        if isinstance(last, _OpenMove) and np.array_equal(last.pixels, pixels):
+            return _OpenMove(inside, receivers, outside, pixels, last.kriged)
+        return _OpenMove(inside, receivers, outside, pixels, beyond.kriged(*pixels))

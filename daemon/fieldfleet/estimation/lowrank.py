@@ -16,6 +16,7 @@ import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.estimation.belief import Observations
+from fieldfleet.estimation.border import SMOOTHEST_SCREENING, smoothness
 from fieldfleet.estimation.linalg import slices, whitener
 from fieldfleet.estimation.lowrank_prior import LowRankPrior
 from fieldfleet.model.covariance import Covariance, KernelCovariance
@@ -28,7 +29,6 @@ NOISE_FLOOR = 1e-4
 _VARIANCE_FLOOR = NOISE_FLOOR / 10
 _QUIETEST_SITE = 1e-8  # share of the largest variance; keeps a site with none from dividing by zero
 _NEGLIGIBLE = 1e-12  # products of smaller numbers become denormal, which is slow
-_SMOOTHEST = 2.5
 _CHUNK_VALUES = 4_000_000  # of L at a time, so that no second L is needed as scratch
 
 
@@ -48,10 +48,8 @@ def unsuited(model: FieldModel) -> str | None:
 
 def _unsuited_layer(covariance: Covariance, drift: Drift) -> str | None:
     if not isinstance(covariance, KernelCovariance):
-        return "it needs a kernel covariance"
-    kernel = covariance.kernel
-    too_smooth = kernel.family == "matern" and kernel.smoothness > _SMOOTHEST
-    if too_smooth or kernel.family == "squared_exponential":
+        return "it moves only a plain kernel covariance in full detail" if drift.moves else None
+    if smoothness(covariance.kernel) > SMOOTHEST_SCREENING:
         return "its border is unstable under so smooth a kernel"
     return None if drift.uniform else "it needs the same wind and diffusion everywhere"
 
@@ -108,12 +106,12 @@ class LowRankBelief:
         return self.with_moving(np.zeros_like(self.moving))
 
     def carry(self, columns: Floats, steps: int, wind: Wind | None) -> Floats:
-        return self.shared.carry(columns, self.step, steps, wind)
+        return self.shared.carry_columns(columns, self.step, steps, wind)
 
     def predict(self, steps: int = 1, wind: Wind | None = None) -> Self:
         if steps == 0:
             return self
-        moving = self.carry(self.moving, steps, wind)
+        moving = self.shared.carry_mean(self.moving, self.step, steps, wind)
         if not self.learned or all(layer.forgets(steps) for layer in self.shared.layers):
             return type(self)(self.shared, self.step + steps, moving)
         learned = self.carry(self._cut(), steps, wind)

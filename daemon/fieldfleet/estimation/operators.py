@@ -83,3 +83,18 @@ class WithInflow:
         moved = self.inner.right(rows)
         moved[:, self.receivers] += rows[:, self.sources] @ self.weights.T
         return moved
+
+
+@dataclass(frozen=True, eq=False)
+class WithLowRank:
+    """`inner` + `response`·`seen`"""
+
+    inner: Operator
+    response: Floats  # (sites, k)
+    seen: Floats  # (k, sites)
+
+    def left(self, columns: Floats) -> Floats:
+        return self.inner.left(columns) + self.response @ (self.seen @ columns)
+
+    def right(self, rows: Floats) -> Floats:
+        return self.inner.right(rows) + rows @ self.seen.T @ self.response.T

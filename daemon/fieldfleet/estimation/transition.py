@@ -6,13 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.estimation.border import open_border, split_at_border
+from fieldfleet.estimation.border import Stencil, open_border, split_at_border
 from fieldfleet.estimation.linalg import mirror, nearest_covariance, slices, whole
 from fieldfleet.estimation.operators import Explicit, Operator, Scaling, Separable
 from fieldfleet.estimation.sandwich import sandwich
+from fieldfleet.estimation.shores import has_shores, within_shores
 from fieldfleet.model.covariance import KernelCovariance
 from fieldfleet.model.dynamics import Drift, Modes, Propagator, Wind
 from fieldfleet.model.field import FieldModel
+
+_NUGGET = 1e-5  # share of the variance; keeps a smooth prior from extrapolating wildly
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,20 +79,31 @@ class Transitions:
     def _drift(self, drift: Drift, step: int, wind: Wind | None) -> Transition:
         model, grid = self.model, self.model.grid
         down, across = drift.taps(grid, model.step_seconds, step, wind)
-        stencil = split_at_border(grid, drift.persistence(model.step_seconds), down, across)
+        persistence = drift.persistence(model.step_seconds)
+        stencil = split_at_border(grid, persistence, down, across, not has_shores(model.prior))
         if self._given_noise is not None:
             return Transition(stencil.inside, self._given_noise)
+        if has_shores(model.prior) and not isinstance(stencil.inside, Scaling):
+            return self._within_shores(stencil)
         noise = sandwich(stencil.inside, self.prior)
         np.subtract(self.prior, noise, out=noise)
         operator, valid = stencil.inside, isinstance(stencil.inside, Scaling)
         if isinstance(model.prior, KernelCovariance) and not valid:
-            operator = open_border(grid, model.prior.kernel, stencil, noise)
+            operator = open_border(model.prior, stencil, noise)
             valid = len(down.first) == 1 and not grid.projection.on_earth
         mirror(noise)
         # Converging winds, or pixels that change size across the map, can crowd more variance
         # into a place than the prior has there.
         scale = float(self.prior.diagonal().max())
         return Transition(operator, noise if valid else nearest_covariance(noise, scale))
+
+    def _within_shores(self, stencil: Stencil) -> Transition:
+        variance = float(self.prior.diagonal().max())
+        if variance == 0:
+            return Transition(stencil.inside, self.prior)
+        prior = self.prior + _NUGGET * variance * np.eye(len(self.prior))
+        operator = within_shores(prior, stencil)
+        return Transition(operator, prior - sandwich(operator, prior))
 
     def _propagator(self, propagator: Propagator, shift: Floats, dilation: Floats) -> Transition:
         grid = self.model.grid
