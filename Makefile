@@ -3,13 +3,16 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test lint bench pins
+.PHONY: demo test test-slow lint bench pins
 
 demo: $(VENV)/.installed
 	$(BIN)/fieldfleet demo
 
 test: $(VENV)/.installed-test
-	$(BIN)/pytest -n 2 $(ARGS)
+	$(BIN)/pytest -n 2 -m "not slow" $(ARGS)
+
+test-slow: $(VENV)/.installed-test
+	$(BIN)/pytest -n 2 -m slow $(ARGS)
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

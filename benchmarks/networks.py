@@ -127,7 +127,7 @@ class SpaceTimeProcess:
 
 
 def ridge_on_the_others(training, shown, wanted):
-    """For each silent station, with its penalty by cross-validation. A gap is that step's mean departure."""
+    """With its penalty by cross-validation. A gap is filled by that step's mean departure."""
     from sklearn.linear_model import RidgeCV
 
     wide = pandas.concat([training, shown]).pivot_table("value", "step", "node")
@@ -192,7 +192,7 @@ def _silent_quarter(recording, model, early, quarter):
 
 
 def falling_silent(name):
-    """A fit to the first 70% of the steps; then each quarter of the stations in turn says no more."""
+    """A fit to the first 70% of the steps; then each quarter of the stations in turn stops."""
     recording = recording_of(name)
     steps = steps_of(recording.readings.time, recording.config.clock.step)
     early = steps < recording.steps[round(0.7 * len(recording.steps))]

@@ -71,6 +71,40 @@ def readings(*rows):
     return Readings.of([Reading(*row) for row in rows])
 
 
+def read_at(places, values, step=1.0, times=None):
+    """Fixed nodes s0, s1, … at (n, 2) places, from (steps, n) values. NaN is no reading."""
+    times = (np.arange(len(values)) + 0.5) * step if times is None else times
+    return readings(
+        *(
+            (f"s{node}", time, *places[node], value)
+            for time, row in zip(times, values, strict=True)
+            for node, value in enumerate(row)
+            if np.isfinite(value)
+        )
+    )
+
+
+def write_readings(path, taken):
+    rows = zip(taken.time.tolist(), taken.node, *(c.tolist() for c in taken[2:5]), strict=True)
+    path.write_text("time,node,x,y,value\n" + "".join(",".join(map(str, r)) + "\n" for r in rows))
+    return path
+
+
+def drawn(places, steps, reach, memory, rng):
+    """(steps, places) of unit variance, exponential in space and time, with none of our code."""
+    root = np.linalg.cholesky(np.exp(-np.linalg.norm(places[:, None] - places, axis=-1) / reach))
+    kept, frames = np.exp(-1 / memory), [root @ rng.normal(size=len(places))]
+    for _ in range(steps - 1):
+        frames.append(
+            kept * frames[-1] + np.sqrt(1 - kept**2) * root @ rng.normal(size=len(places))
+        )
+    return np.array(frames)
+
+
+def rms(errors):
+    return float(np.sqrt(np.mean(np.square(errors))))
+
+
 def robots(*places, time=0.5, **more):
     return [Status(f"r{i}", time, True, "robot", x, y, **more) for i, (x, y) in enumerate(places)]
 

@@ -17,7 +17,7 @@ from fieldfleet.model.covariance import Covariance, KernelCovariance
 from fieldfleet.model.dynamics import Drift
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.kernels import Kernel
-from fieldfleet.model.torus import Torus
+from fieldfleet.model.torus import Torus, longest_reach
 
 Truth = Iterator[Floats]
 
@@ -106,7 +106,7 @@ def _on_larger_grid(
     """The area is a window on a wider world, so real weather crosses its border."""
     grid = model.grid
     travel = float(np.abs(drift.wind.values).max()) * 4 * min(drift.memory, 1e12)
-    torus = Torus.around(grid, min(2 * kernel.reach(0.01) + travel, 8 * max(grid.extent)))
+    torus = Torus.around(grid, min(2 * longest_reach(kernel, 0.01) + travel, 8 * max(grid.extent)))
     power = torus.spectrum(kernel)
     state = np.sqrt(power) * _white(torus, rng)
     for step in count(first_step):
@@ -139,7 +139,9 @@ def _independent(
 ) -> Truth:
     grid = model.grid
     if isinstance(covariance, KernelCovariance):
-        torus = Torus.around(grid, min(2 * covariance.kernel.reach(0.01), 8 * max(grid.extent)))
+        torus = Torus.around(
+            grid, min(2 * longest_reach(covariance.kernel, 0.01), 8 * max(grid.extent))
+        )
         amplitude = np.sqrt(torus.spectrum(covariance.kernel))
         while True:
             yield torus.crop(fft.irfft2(amplitude * _white(torus, rng), torus.shape))

@@ -11,6 +11,7 @@ from tests.support import box, cli, write_polygon
 ROWS = "time,node,x,y,value\n12.5,a/b,850,150,10\n10.5,#,250,850,30\n10.7,c,-5,0,1\n"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "value", "rows", "nodes"),
     [

@@ -10,8 +10,10 @@ import os
 import shutil
 import subprocess
 import sys
+import zipfile
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 from fieldfleet import Filter
@@ -61,3 +63,22 @@ def test_an_export_in_an_ascii_locale_reads_back(tmp_path):
     found = read_table(tmp_path / "a.csv").readings
     assert len(found.value) == 32
     assert (found.x[found.node == "büs 7"], found.value[found.node == "büs 7"]) == (250, 23.5)
+
+
+def test_a_format_1_wind_along_a_turned_grid_still_blows_that_way(tmp_path):
+    """Svalbard lies 60° round from this projection's own meridian."""
+    grid = {"crs": "EPSG:3413", "west": 1_100_000, "north": -620_000}
+    with (
+        zipfile.ZipFile(STORED / "parametric.zip") as old,
+        zipfile.ZipFile(tmp_path / "m", "w") as new,
+    ):
+        header = json.loads(old.read("header.json"))
+        new.writestr("header.json", json.dumps(header | {"grid": header["grid"] | grid}))
+        for name in set(old.namelist()) - {"header.json", "wind.npy"}:
+            new.writestr(name, old.read(name))
+        with new.open("wind.npy", "w") as entry:
+            np.save(entry, np.array([[[3.0, 0.0]]]))
+    model = read_model(tmp_path / "m")
+    down, across = model.dynamics.shift(model.grid, 1, 0, None)[0] * model.grid.spacing[::-1]
+    assert (down, across) == pytest.approx((0, 3), abs=0.01)
+    assert abs(model.dynamics.wind.values.ravel()[1]) > 2

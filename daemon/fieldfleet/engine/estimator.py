@@ -183,7 +183,8 @@ class Estimator:
         innovations, variance = seen.values - belief.mean()[seen.sites], belief.variance()
         if not self.model.layers:
             telling = trusted & (variance[seen.sites] >= _INFORMATIVE * variance.mean())
-            return np.asarray(innovations / np.sqrt(variance[seen.sites] + seen.variances))[telling]
+            scores: Floats = innovations / np.sqrt(variance[seen.sites] + seen.variances)
+            return np.asarray(scores[telling])
         some = np.flatnonzero(trusted)[:: 1 + len(trusted) // _MOST_COMPARED]
         sites, noise = seen.sites[some], seen.variances[some]
         among = belief.covariance(sites, sites) + np.diag(noise)

@@ -235,7 +235,7 @@ def _repeat(
 ) -> Iterator[Transition | StackedTransition]:
     """Many equal steps, by repeated squaring where that is less work than taking each."""
     squaring_cost = 2 if isinstance(transition.operator, Scaling) else max(4, size // 60)
-    if steps <= squaring_cost * steps.bit_length():
+    if steps <= squaring_cost * int(steps).bit_length():
         yield from [transition] * steps
         return
     while steps:

@@ -94,7 +94,8 @@ class LayeredBelief:
         floor = self.before.layering.noise_floor[sites]
         whiten = whitener((among + among.T) / 2 + np.diag(np.maximum(variances, floor)))
         gain = whiten.astype(rows.field.dtype) @ rows.field
-        return _Update(rows, whiten, whiten @ innovations, gain)
+        # The gain says all that the rows of the field did, and they are as large.
+        return _Update(rows._replace(field=gain[:0]), whiten, whiten @ innovations, gain)
 
     @cached_property
     def _mean(self) -> Floats:

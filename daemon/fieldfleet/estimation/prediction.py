@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
+from fieldfleet.estimation import lowrank
 from fieldfleet.estimation.belief import NOISE_FLOOR
 from fieldfleet.estimation.carrier import Carrier, NothingMoves
 from fieldfleet.estimation.linalg import slices
@@ -18,8 +19,7 @@ from fieldfleet.model.field import FieldModel
 from fieldfleet.model.layers import Layer
 
 _TABULATED_SITES = 5000  # up to here the still layers' prior is worth keeping whole
-# Single precision and a low-rank carrier leave errors of about these shares of the variance.
-_SINGLE_FLOOR, _CARRIER_FLOOR = 1e-5, 1e-4
+_SINGLE_FLOOR = 1e-5  # of the variance; single precision leaves errors not far below it
 _FORGOTTEN = 1e-12
 
 
@@ -45,7 +45,7 @@ class Layering:
     def noise_floor(self) -> Floats:
         total = self.model.prior_variance()
         floor = total * (NOISE_FLOOR if self.dtype is np.float64 else _SINGLE_FLOOR)
-        return floor if self.dense else floor + _CARRIER_FLOOR * self.model.prior.diagonal()
+        return floor if self.dense else floor + lowrank.NOISE_FLOOR * self.model.prior.diagonal()
 
     def start(self, step: int) -> "Prediction":
         model, sites = self.model, self.model.grid.sites
@@ -177,8 +177,12 @@ class Prediction:
     def rows(self, sites: Ints) -> Rows:
         design, beyond_prior = self._with_coefficients(sites)
         moving = self.carrier.with_state(sites)
+        if not self.layering.dense:
+            moving = moving.astype(self.patterns.dtype)
         moving += design @ self.shared.T
-        field = self.patterns.spread(beyond_prior, self._factors, np.s_[:]).astype(moving.dtype, copy=False)
+        field = self.patterns.spread(beyond_prior, self._factors, np.s_[:]).astype(
+            moving.dtype, copy=False
+        )
         field += self._over_moving_layers(moving.T).T
         for part in slices(len(sites), max(4_000_000 // field.shape[1], 1)):
             field[part] += self.layering.prior_block(

@@ -66,7 +66,9 @@ class Sizing:
         sites = model.grid.sites * (3 if kind == "tiled" else 1)
         count = min(budget, _most_patterns(model))
         numbers = sites * count * (1 + _moving_layers(model)) + 2 * count**2
-        size = numbers * 4
+        size = 4 * (
+            numbers + 2 * model.grid.sites * min(settings.readings_per_step, _MANY_READINGS)
+        )
         return replace(
             sizing,
             belief_bytes=sizing.belief_bytes + size,

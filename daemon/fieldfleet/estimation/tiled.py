@@ -91,6 +91,7 @@ class TiledBelief:
                 layer.drift,
                 layer.covariance.kernel if isinstance(layer.covariance, KernelCovariance) else None,
                 np.float64,
+                layer.covariance,
             )
             for layer in (model.main_layer, *(each for each in model.layers if each.moves))
         )

@@ -7,6 +7,7 @@ from typing import IO, Any
 
 import numpy as np
 
+from fieldfleet.arrays import Floats
 from fieldfleet.errors import InputError
 from fieldfleet.files.bundle import Damaged, read_bundle, write_bundle
 from fieldfleet.files.text import naming
@@ -146,6 +147,8 @@ def _model(header: dict[str, Any], arrays: dict[str, Any]) -> FieldModel:
         return SampleCovariance(arrays[name], grid, *kernels, given["shrinkage"])
 
     learned = "patterns" in arrays
+    if not learned and header["format"] == 1:
+        arrays["wind"] = _to_east_and_north(arrays["wind"], grid)
     model = FieldModel(
         grid=grid,
         mean=arrays["mean"],
@@ -162,6 +165,14 @@ def _model(header: dict[str, Any], arrays: dict[str, Any]) -> FieldModel:
         **{key: header[key] for key in _NUMBERS},
     )
     return _with_places(model, header, arrays)
+
+
+def _to_east_and_north(wind: Floats, grid: Grid) -> Floats:
+    """Format 1 has the wind along the grid's x and y."""
+    if not grid.projection.on_earth or grid.projection.in_degrees:
+        return wind
+    rows_and_columns = (wind / grid.spacing * (1, -1))[..., ::-1]
+    return np.asarray(rows_and_columns @ grid.centre_axes.T)
 
 
 def _layers(header: dict[str, Any], arrays: dict[str, Any], grid: Grid) -> Iterator[Layer]:

@@ -59,7 +59,9 @@ class Fold:
             mean, variance = (each[self.question] for each in rehearsal.run())
         except FloatingPointError:
             # Tabulated covariances can fail under almost no noise. That candidate then loses.
-            return Verdict.of(np.full(len(self.value), np.inf), np.zeros(len(self.value)), self.later)
+            return Verdict.of(
+                np.full(len(self.value), np.inf), np.zeros(len(self.value)), self.later
+            )
         noise = (recipe.parameters.nugget + (recipe.scatter or 0)) * recipe.spread**2
         errors = expected_reading(recipe.transform, mean, variance, floor) - self.value
         latent = self.value if recipe.transform is None else recipe.transform.forward(self.value)

@@ -119,7 +119,9 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
         samples.step_seconds,
         bounded_for_a_run(readings, samples.grid, samples.step_seconds),
     )
-    folds = _enough(make_folds(bounded_for_a_run(bounded, ground.grid, seconds, _IN_A_FOLD), ground, seconds))
+    folds = _enough(
+        make_folds(bounded_for_a_run(bounded, ground.grid, seconds, _IN_A_FOLD), ground, seconds)
+    )
     floor = 0.0 if non_negative(readings.value) else -np.inf
 
     @cache
@@ -147,7 +149,9 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
         progress("how the stations vary together")
         for trust in _TRUSTS:
             if standings.enter(
-                f"{best.label}, linked (trust {trust:g})", judge([recipe], trust)[0], MARGIN if trusted is None else 1.0
+                f"{best.label}, linked (trust {trust:g})",
+                judge([recipe], trust)[0],
+                MARGIN if trusted is None else 1.0,
             ):
                 trusted = trust
     progress("what the record says of each place")
@@ -159,7 +163,9 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
     record = Samples.of_readings(bounded, ground.grid, seconds, recipe.transform).on(ground)
     rehearsal = Rehearsal.of(recipe, record, np.ones(len(record.value), bool), KNOWN_PATTERNS)
     usual = rehearsal.usual_surprise()
-    model = replace(recipe.on(ground), known=rehearsal.known(), calibration=calibration, usual_surprise=usual)
+    model = replace(
+        recipe.on(ground), known=rehearsal.known(), calibration=calibration, usual_surprise=usual
+    )
     return Fit(
         model, standings.leader, standings.verdicts, on_scale(recipe.transform), _cautions(recipe)
     )

@@ -30,7 +30,9 @@ def round_pixel(area: float) -> float:
     return next(each * decade for each in _ROUND_PIXELS if each * decade >= exact)
 
 
-def outline(x: Floats, y: Floats, projection: Projection, pixel: float | None = None) -> tuple[list[float], float]:
+def outline(
+    x: Floats, y: Floats, projection: Projection, pixel: float | None = None
+) -> tuple[list[float], float]:
     """Bounds in the CRS with a margin, and a pixel in metres unless one is given."""
     if projection.in_degrees:
         x = wrap_longitude(x, middle_longitude(x))

@@ -158,7 +158,9 @@ class Likelihood:
             loss += own
         return loss * self._weight, gradient * self._weight, information * self._weight
 
-    def maximise(self, start: Parameters, knobs: Sequence[Knob], iterations: int = 20, goal: float = math.inf) -> Peak:
+    def maximise(
+        self, start: Parameters, knobs: Sequence[Knob], iterations: int = 20, goal: float = math.inf
+    ) -> Peak:
         """It gives up once a loss as low as `goal` looks out of reach."""
         low, high, usual = (
             np.array([knob.setting(getattr(knob, end)) for knob in knobs])

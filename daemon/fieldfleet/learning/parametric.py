@@ -46,8 +46,16 @@ class Fitter:
         anomalies = replace(samples, value=left / spread, scatter=scatter)
         self.structures, self._likelihood = Structures(anomalies), Likelihood(anomalies, blocks)
 
-    def _climb(self, start: Parameters, stretched: bool = False, iterations: int = 20, goal: float = math.inf) -> Peak:
-        return self._likelihood.maximise(start, self.structures.knobs(start, stretched), iterations, goal)
+    def _climb(
+        self,
+        start: Parameters,
+        stretched: bool = False,
+        iterations: int = 20,
+        goal: float = math.inf,
+    ) -> Peak:
+        return self._likelihood.maximise(
+            start, self.structures.knobs(start, stretched), iterations, goal
+        )
 
     def _recipe(self, peak: Peak) -> Recipe:
         parameters = _with_brisk_main(peak.parameters)
@@ -107,7 +115,10 @@ class Fitter:
             given.with_term(replace(longer, east=east, north=north))
             for east, north in [hint, *winds]
         ]
-        likeliest, goal = trials[int(self._likelihood.losses(trials).argmin())], recipe.loss - _WORTH_MOVING
+        likeliest, goal = (
+            trials[int(self._likelihood.losses(trials).argmin())],
+            recipe.loss - _WORTH_MOVING,
+        )
         peak = self._climb(likeliest, False, 15, goal)
         return self._recipe(peak) if peak.loss < goal else None
 

@@ -79,11 +79,9 @@ class Rehearsal:
             [(read, each.usual_scale(read) ** 2) for each in lasting]
         )
         size, kept = self._patterns.size, start.patterns.positions_in(self._patterns)
-        self._mean, self._learned, self._now = (
-            np.zeros(size),
-            np.zeros((size, size)),
-            self._times[0],
-        )
+        self._mean: Floats = np.zeros(size)
+        self._learned: Floats = np.zeros((size, size))
+        self._now = float(self._times[0])
         self._mean[kept], self._learned[np.ix_(kept, kept)] = (
             start.mean,
             start.learned @ start.learned.T,
@@ -190,7 +188,9 @@ class Rehearsal:
             self._move_on(shown, brief[:, :count], told[:count], whiten, surprise)
         return mean[count:] + surprise @ gain, np.maximum(variance, 0)
 
-    def _note_surprises(self, found: list[Floats], shown: Ints, whiten: Floats, surprise: Floats, noise: Floats) -> None:
+    def _note_surprises(
+        self, found: list[Floats], shown: Ints, whiten: Floats, surprise: Floats, noise: Floats
+    ) -> None:
         """A step's block of the triangular factor is that of its own innovations."""
         step, site = self._samples.step[shown], self._samples.site[shown]
         for rows in np.split(np.arange(len(shown)), np.flatnonzero(np.diff(step)) + 1):

@@ -102,7 +102,8 @@ class Samples:
     def pairs(self, first: Ints, second: Ints, reach: float) -> Pairs:
         """Each of (..., n) samples with each of (..., m). None is further apart than `reach`."""
         here, there = (
-            np.moveaxis(self.metres[each], -1, 0).astype(np.float32, "C") for each in (first, second)
+            np.moveaxis(self.metres[each], -1, 0).astype(np.float32, "C")
+            for each in (first, second)
         )
         origin = self.step[first[..., :1]]
         now, then = ((self.step[each] - origin).astype(np.float32) for each in (first, second))

@@ -13,8 +13,12 @@ from fieldfleet.model.field import FieldModel
 _TELLING = 0.05  # of the main layer's variance
 
 
-def surprises(model: FieldModel, sites: Ints, innovations: Floats, among: Floats, noise: Floats) -> Floats:
+def surprises(
+    model: FieldModel, sites: Ints, innovations: Floats, among: Floats, noise: Floats
+) -> Floats:
     """In standard deviations. `among` is the innovations' covariance, with their `noise`."""
-    precision = np.linalg.inv(among + 1e-9 * np.diag(among.diagonal()) + 1e-300 * np.eye(len(sites)))
+    precision = np.linalg.inv(
+        among + 1e-9 * np.diag(among.diagonal()) + 1e-300 * np.eye(len(sites))
+    )
     scores = precision @ innovations / np.sqrt(np.abs(precision.diagonal()))
     return np.asarray(scores[among.diagonal() - noise >= _TELLING * model.prior.diagonal()[sites]])

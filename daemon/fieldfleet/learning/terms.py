@@ -123,7 +123,9 @@ class Pairs:
             kept = np.exp(np.maximum(self._apart * np.float32(-1 / term.memory), _FAINTEST / 2))
             if term.period is not None:
                 if term.period not in self._waves:
-                    self._waves[term.period] = np.cos(self._apart * np.float32(2 * np.pi / term.period))
+                    self._waves[term.period] = np.cos(
+                        self._apart * np.float32(2 * np.pi / term.period)
+                    )
                 kept *= self._waves[term.period]
             self._factors[key] = kept
         return self._factors[key]
@@ -146,7 +148,11 @@ class Pairs:
 
     def _reach_of(self, term: Term, stretch: Stretch) -> float:
         """Of the table. Wind can put pairs any distance apart, so then it must run down to zero."""
-        needed = _RANGES_TO_ZERO * term.range / self._reach if term.moves else math.sqrt(stretch.ratio) / 2
+        needed = (
+            _RANGES_TO_ZERO * term.range / self._reach
+            if term.moves
+            else math.sqrt(stretch.ratio) / 2
+        )
         # In coarse steps, so that a nudge seldom changes it.
         return float(self._reach * 4 ** max(math.ceil(math.log(needed, 4)), 0))
 

@@ -58,7 +58,9 @@ def chosen(step: Ints, site: Ints, most: int, most_a_step: int | None = None) ->
     return kept
 
 
-def bounded_for_a_run(readings: Readings, grid: Grid, step_seconds: float, most: int = _IN_A_RUN) -> Readings:
+def bounded_for_a_run(
+    readings: Readings, grid: Grid, step_seconds: float, most: int = _IN_A_RUN
+) -> Readings:
     """Few enough to filter in seconds, with the latest among them so as to end up to date."""
     step, site, group = pixel_steps(readings, grid, step_seconds)
     kept = chosen(step, site, most, _IN_A_STEP)
