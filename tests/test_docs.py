@@ -34,10 +34,13 @@ def test_every_config_key_is_in_the_manual():
     assert {*keys_of(Config), *keys_of(SimSettings)} - named == set()
 
 
-def test_the_python_example_runs():
-    (example,) = blocks("python")
-    exec(example, scope := {})
+@pytest.mark.filterwarnings("ignore:the readings cannot pin down")
+def test_the_python_examples_run():
+    filtering, fitting = blocks("python")
+    exec(filtering, scope := {})
     assert len(scope["plan"].chosen) == 5
+    exec(fitting, scope := {})
+    assert scope["maps"].sizes["time"] == 12
 
 
 @pytest.mark.parametrize("text", [b for b in blocks("toml") if "model.zip" not in b])
