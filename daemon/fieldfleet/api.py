@@ -56,9 +56,7 @@ def make_model(
     area = {"bounds": list(bounds), "pixel": pixel, "crs": crs}
     document = {"area": area, "clock": {"step": step}, "field": field}
     return (
-        Config.from_document(document, Path("make_model"))
-        .with_covariates([Path(each) for each in covariates])
-        .build_model()
+        Config.from_document(document, Path("make_model")).with_covariates(covariates).build_model()
     )
 
 
@@ -70,8 +68,9 @@ class Filter:
 
     def __init__(self, model: FieldModel) -> None:
         self.model = model
-        last = -1 if model.known is None else int(model.known.times[-1] // model.step_seconds)
-        self._estimator = Estimator(require_memory(model, BeliefSettings()).prior(model, last))
+        self._estimator = Estimator(
+            require_memory(model, BeliefSettings()).prior(model, model.last_known_step)
+        )
 
     def step(
         self,

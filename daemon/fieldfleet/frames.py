@@ -7,11 +7,13 @@ import re
 import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from datetime import timedelta
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
 from fieldfleet.errors import InputError
+from fieldfleet.files.models import read_model
 from fieldfleet.files.netcdf_out import write_netcdf
 from fieldfleet.files.tables import Table, read_table
 from fieldfleet.model.field import FieldModel
@@ -31,19 +33,19 @@ def fit(
     config: str | Path | None = None,
     bounds: Sequence[float] | None = None,
     pixel: float | str | None = None,
-    crs: str | None = None,
-    step: float | str | None = None,
+    crs: str | int | None = None,
+    step: float | str | timedelta | None = None,
     covariates: Sequence[str | Path] = (),
     **columns: Any,
 ) -> FieldModel:
     """The model that `fieldfleet fit` would write. Its notes come as warnings."""
-    area = {"bounds": bounds, "pixel": pixel, "crs": crs}
+    area = {"bounds": bounds, "pixel": pixel, "crs": _crs_name(crs)}
     return _fitted(_recording(readings, _config(config, step, covariates, columns, False), area))
 
 
 def replay(
     readings: "pandas.DataFrame",
-    model: FieldModel | None = None,
+    model: FieldModel | str | Path | None = None,
     *,
     config: str | Path | None = None,
     **columns: Any,
@@ -51,6 +53,10 @@ def replay(
     """`mean` and `std` by time, y and x. With no model here or in the config, it fits one."""
     import xarray
 
+    if isinstance(model, str | Path):
+        model = read_model(model)
+    if not isinstance(model, FieldModel | None):
+        raise InputError("model must come from fit or make_model, or be a model file's name")
     step, own_grid = (None, None) if model is None else (model.step_seconds, model.grid)
     settings = _config(config, step, (), columns, model is None)
     table, grid = usable(_table(readings, settings), settings, own_grid)
@@ -67,13 +73,22 @@ def validate(
     readings: "pandas.DataFrame",
     *,
     config: str | Path | None = None,
+    bounds: Sequence[float] | None = None,
+    pixel: float | str | None = None,
+    crs: str | int | None = None,
+    step: float | str | timedelta | None = None,
     covariates: Sequence[str | Path] = (),
     folds: int = 5,
     **columns: Any,
 ) -> dict[str, Any]:
     """What `fieldfleet validate --json` prints."""
-    settings = _config(config, None, covariates, columns, True)
-    return _recording(readings, settings, {}).validate(folds).report()
+    settings = _config(config, step, covariates, columns, True)
+    area = {"bounds": bounds, "pixel": pixel, "crs": _crs_name(crs)}
+    return _recording(readings, settings, area).validate(folds).report()
+
+
+def _crs_name(crs: str | int | None) -> str | None:
+    return f"EPSG:{crs}" if isinstance(crs, int) else crs
 
 
 def _fitted(recording: Recording) -> FieldModel:
@@ -85,15 +100,17 @@ def _fitted(recording: Recording) -> FieldModel:
 
 def _config(
     path: str | Path | None,
-    step: float | str | None,
+    step: float | str | timedelta | None,
     covariates: Sequence[str | Path],
     columns: Mapping[str, Any],
     with_model: bool,
 ) -> Config:
+    if isinstance(step, timedelta):
+        step = step.total_seconds()
+    if isinstance(columns.get("missing"), int | float):
+        columns = {**columns, "missing": [columns["missing"]]}
     config = Config() if path is None else Config.load(Path(path), with_model)
-    config = config.with_keys("tables", columns).with_covariates(
-        [Path(each) for each in covariates]
-    )
+    config = config.with_keys("tables", columns).with_covariates(covariates)
     return config if step is None else config.with_keys("clock", {"step": step})
 
 

@@ -5,6 +5,7 @@ import xarray
 from scipy.spatial.distance import cdist
 
 import fieldfleet
+from fieldfleet.service.config import Config
 from tests.support import (
     cli,
     drawn,
@@ -66,6 +67,7 @@ def test_with_no_config_a_single_survey_is_validated_by_place(tmp_path):
     ]
     found = cli("validate", write_readings(tmp_path / "a.csv", readings(*rows)), "--json").json
     assert (found["hidden"], found["silent"]) == ("places", None)
+    assert found["untested_share"] < 0.05
     assert found["rmse"] < 0.7 * found["baselines"]["fleet mean"]
 
 
@@ -89,6 +91,21 @@ def test_a_covariate_file_on_its_own_grid_sharpens_a_hand_written_model(tmp_path
     )
     assert informed["rmse"] < 0.5 * plain["rmse"]
     assert "regression plus inverse distance" in informed["baselines"]
+
+
+def test_init_maps_on_a_covariates_own_pixels_and_loses_no_station(tmp_path):
+    axes = {name: (name, np.arange(54.0, 950, 8), {"units": "m"}) for name in "yx"}
+    height = np.random.default_rng(0).uniform(0, 100, (112, 112))
+    xarray.Dataset({"z": (("y", "x"), height)}, axes).to_netcdf(tmp_path / "z.nc")
+    table = write_readings(tmp_path / "a.csv", read_at(PLACES, values(12)))
+    flags = ["--covariate", tmp_path / "z.nc", "--out", tmp_path / "c.toml", "--json"]
+    assert cli("init", table, *flags).json["pixel"] == 8
+    model = Config.load(tmp_path / "c.toml").build_model()
+    assert (model.grid.site_at(*PLACES.T) >= 0).all()
+    (covariate,) = {layer.covariate for layer in model.layers if layer.covariate}
+    assert covariate.frames[0, model.grid.site_at(454, 62 + 8 * 40)] == pytest.approx(
+        height[41, 50]
+    )
 
 
 def test_evaluate_can_start_from_nothing(tmp_path):
@@ -140,6 +157,8 @@ def test_a_data_frame_gives_the_maps_that_its_file_would(tmp_path):
 def test_a_data_frames_faults_are_told_in_pythons_words():
     with pytest.raises(fieldfleet.InputError, match=r"the DataFrame: .*\(pm, rh\).* with value="):
         fieldfleet.fit(frame())
+    with pytest.raises(fieldfleet.InputError, match=r"none\.nc"):
+        fieldfleet.fit(frame(), value="pm", covariates="none.nc", step=pandas.Timedelta("1min"))
     holed = frame()
     holed.iloc[3, 3] = np.nan
     model = fieldfleet.make_model([0, 0, 1000, 1000], 100, step=60, mean=20, **TRUE)

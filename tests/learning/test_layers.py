@@ -27,7 +27,7 @@ from fieldfleet.model.grid import Grid
 from fieldfleet.service.config import Config
 from fieldfleet.service.fingerprint import fingerprint
 from fieldfleet_sim.truth import drawn_from
-from tests.support import cli, config_of, drawn, read_at, rms, write_readings
+from tests.support import cli, config_of, drawn, read_at, readings, rms, write_readings
 
 GRID = Grid.from_bounds([0, 0, 1000, 1000], 100)
 PIXELS = GRID.site_points
@@ -117,6 +117,10 @@ def test_init_writes_the_same_model_as_keys_and_a_file_of_places(tmp_path):
         each.step(*PIXELS[sites[:4]].T, values[80, :4])
     assert by_keys.mean == pytest.approx(by_file.mean, abs=0.1)
     assert by_keys.std == pytest.approx(by_file.std, rel=0.02)
+    (tmp_path / "c.toml").write_text(
+        (tmp_path / "c.toml").read_text().replace('"lasting"', '"mine"')
+    )
+    assert "no layer is named 'lasting'" in cli("check", "-c", tmp_path / "c.toml").out
     (tmp_path / "c.places.zip").unlink()
     assert "c.places.zip" in cli("check", "-c", tmp_path / "c.toml").error
 
@@ -180,6 +184,72 @@ def test_the_map_is_not_sure_of_where_no_sensor_has_been(sites, stretch, note):
     mean, std = mapped(fit.model, taken)
     assert np.mean(np.abs(mean - truth) < 1.645 * std) > 0.85
     assert note in " ".join(fit.notes)
+
+
+def test_one_drive_invents_no_wind_and_keeps_its_track():
+    grid, along = Grid.from_bounds([0, 0, 2000, 2000], 100), np.linspace(0, 1, 240)
+    x, y = 10 + 1980 * along, 1000 + 800 * np.sin(7 * along)
+
+    def truth(x, y):
+        return 20 + 3 * np.sin(x / 350) * np.cos(y / 450)
+
+    values = np.random.default_rng(0).normal(truth(x, y), 0.2)
+    taken = readings(*zip(["car"] * 240, 120 * along, x, y, values, strict=True))
+    fit = fit_readings(taken, grid, 1.0)
+    mean, std = mapped(fit.model, taken)[:, -1]
+    error = mean - truth(*grid.site_points.T)
+    assert fit.model.speed == 0
+    assert "one track" in " ".join(fit.notes)
+    assert rms(error[grid.site_at(x, y)]) < 0.5
+    assert np.mean(np.abs(error) < 1.645 * std) > 0.75
+
+
+def test_the_ground_between_two_clusters_is_called_unknown():
+    grid, rng = Grid.from_bounds([0, 0, 3000, 3000], 100), np.random.default_rng(0)
+    places = np.vstack([rng.uniform(low, low + 400, (8, 2)) for low in (0, 2600)])
+    taken = read_at(places, rng.normal(20 + 3 * drawn(places, 30, 20_000, 3, rng), 0.1))
+    fit = fit_readings(taken, grid, 1.0)
+    std = mapped(fit.model, taken)[1, -1]
+    assert "from any reading" in fit.notes[0]
+    assert std[grid.site_at(1500, 1500)] > 1.5
+
+
+def test_weather_in_bands_does_not_smear_a_hot_spot_into_one():
+    rng = np.random.default_rng(0)
+    sites = np.r_[44, rng.choice(np.flatnonzero(cdist(PIXELS[[44]], PIXELS)[0] > 150), 19, False)]
+    spot = 15 * (np.arange(100) == 44)
+    truth = 20 + spot + drawn(PIXELS * [1, 0.03], 40, 400, 2, rng)
+    taken = read_at(PIXELS[sites], rng.normal(truth[:, sites], 0.1))
+    model = fit_readings(taken, GRID, 1.0).model
+    mean, std = mapped(model, taken)[:, -1]
+    assert model.prior.kernel.range > 4 * model.prior.kernel.across
+    assert np.abs((mean - truth[-1]) / std).max() < 4
+
+
+def test_a_covariate_is_not_trusted_beyond_what_was_read():
+    rng, from_road = np.random.default_rng(0), np.abs(PIXELS[:, 1] - 50)
+    sites = rng.choice(np.flatnonzero(from_road < 250), 16, replace=False)
+    truth = 100 + 15 * np.exp(-from_road / 150) + drawn(PIXELS, 16, 2000, 3, rng)
+    taken = read_at(PIXELS[sites], rng.normal(truth[:, sites], 0.2))
+    ground = Ground(GRID, covariates={"road": Covariate("road", from_road[None])})
+    fit = fit_readings(taken, GRID, 1.0, ground=ground)
+    mean, std = mapped(fit.model, taken)[:, -1]
+    assert "read only from 0 to 200" in " ".join(fit.notes)
+    assert np.mean(np.abs(mean - truth[-1]) < 1.645 * std) > 0.85
+    write_model(file := io.BytesIO(), fit.model)
+    assert fingerprint(read_model(file)) == fingerprint(fit.model)
+
+
+def test_a_forecast_for_other_dates_is_refused():
+    sites, _, values, _ = network()
+    stale = Covariate("old", np.random.default_rng(0).normal(size=(3, 100)), np.arange(3.0) - 500)
+    with pytest.raises(InputError, match="'old' has no frames for 100%"):
+        fit_readings(
+            read_at(PIXELS[sites], values[:9]),
+            GRID,
+            1.0,
+            ground=Ground(GRID, covariates={"old": stale}),
+        )
 
 
 def test_noise_that_the_data_cannot_pin_down_is_never_nearly_zero():

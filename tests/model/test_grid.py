@@ -69,3 +69,12 @@ def test_a_polygon_across_the_date_line_takes_the_short_way(tmp_path):
 def test_impossible_grids_are_explained(bounds, pixel, crs, cause):
     with pytest.raises(InputError, match=cause):
         Grid.from_bounds(bounds, pixel, crs)
+
+
+def test_a_grid_is_cut_and_extended_on_its_own_lattice():
+    mask = np.ones((4, 5), bool)
+    mask[1, 1] = False
+    grid = Grid(1000, 500, 100, 50, 4, 5)
+    wider = grid.spanning([930, 410, 1200, 560])
+    assert (wider.bounds, wider.shape) == ((900, 400, 1200, 600), (4, 3))
+    assert grid.masked(mask).spanning([1000, 400, 1200, 500]).sites == 3

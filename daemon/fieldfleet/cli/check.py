@@ -1,6 +1,7 @@
 """fieldfleet check"""
 
 import json
+import time
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -23,6 +24,7 @@ def check(
     """Validate a config, and say how large its grid is and how much memory it needs."""
     from fieldfleet.estimation.sizing import spell_bytes
     from fieldfleet.estimation.stability import growth
+    from fieldfleet.learning.report import model_warnings
     from fieldfleet.service.config import checked
     from fieldfleet.service.credentials import password, tls_context
     from fieldfleet_sim.settings import SimSettings
@@ -40,6 +42,7 @@ def check(
         warnings.append(f"the propagator grows the field {factor:.2f} times a step; lower nu")
     if model.range < min(grid.spacing):
         warnings.append("the range is under a pixel, so a reading says nothing of its neighbours")
+    warnings += model_warnings(model, time.time())
     if (
         has_password
         and not encrypted
@@ -88,8 +91,6 @@ def check(
 
 
 def _sample(config: "Config", grid: "Grid", topic: str, payload: str) -> dict[str, list[Any]]:
-    import time
-
     from fieldfleet.files.text import read_text
     from fieldfleet.model.projection import LON_LAT, Projection
     from fieldfleet.wire.decode import Decoder, Refused, parse_json

@@ -23,7 +23,7 @@ _LABELS = {
     "modes": "Modes",
     "linked_stations": "Stations linked",
     "daily_cycle": "Daily cycle",
-    "calibration": "Error bars widened by",
+    "calibration": "Factor on error bars",
     "out": "Wrote",
 }
 
@@ -98,9 +98,12 @@ def _print_details(result: dict[str, Any]) -> None:
         common.print_table(["Covariate", "Coefficient", "±"], rows)
     if result["held_back_rmse"]:
         print()
-        common.print_table(
-            ["Candidate", "RMSE on hidden data"], list(map(list, result["held_back_rmse"].items()))
-        )
+        rows = [
+            [label, rmse, "chosen" if label == result["chosen"] else ""]
+            for label, rmse in result["held_back_rmse"].items()
+        ]
+        common.print_table(["Candidate", "RMSE on hidden data", ""], rows)
+        print("A more elaborate candidate must win by a margin.")
     common.print_notes(result["notes"])
 
 

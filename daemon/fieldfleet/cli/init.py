@@ -21,6 +21,7 @@ _COMMENTS = {
     "area.crs": '"local" is plain metres; otherwise an EPSG code',
     "area.bounds": "west, south, east, north",
     "area.polygon": "relative to this file",
+    "area.grid": "the map has this file's own pixels",
     "area.pixel": "metres",
     "clock.step": "how often the map is renewed",
     "field.mean": "the value to expect where nothing was measured",
@@ -59,12 +60,15 @@ def init(
     """Write a commented config that suits some readings, or an outline."""
     from fieldfleet.files.atomic import output
     from fieldfleet.service.config import Config
+    from fieldfleet.service.recordings import covariate_grid
 
     _require_new(out, force)
     defaults, result = common.load_config(None), dict[str, Any]()
     known: Tables = {}
     if covariate:
-        known["covariate"] = [{"file": _from_config(each, out)} for each in covariate]
+        known["covariate"] = [
+            {"name": each.stem, "file": _from_config(each, out)} for each in covariate
+        ]
     if _is_outline(source):
         document = _for_outline(source, out, crs) | known
         Config.from_document(document, out).build_model()
@@ -72,7 +76,12 @@ def init(
         table = tables.load_table(source, defaults, table_flags, values=None)
         document = _for_table(table, crs, table_flags, bool(covariate)) | known
         config = Config.from_document(document, out)
-        table = table.within(config.build_grid())
+        grid = config.build_grid()
+        table = table.within(grid)
+        if own := covariate_grid(covariate or [], table.readings, grid):
+            bounds = [round(each, 9) for each in own[1].bounds]
+            document["area"] = {"grid": _from_config(own[0], out), "bounds": bounds}
+            config = Config.from_document(document, out)
         result = tables.account_for(table)
         if "value" in table.columns:
             document["field"] = _field_for(table, config, force)
@@ -85,7 +94,7 @@ def init(
     result |= {
         "config": str(out),
         "grid": grid.shape,
-        "pixel": document["area"]["pixel"],
+        "pixel": document["area"].get("pixel", round(max(grid.spacing))),
         "places": document.get("field", {}).get("places"),
         **document["clock"],
     }

@@ -80,7 +80,7 @@ def place(
         model = config.build_model()
         if model.provisional:
             raise InputError(f"{config_file}: has no [field], so there is no covariance; add one")
-        engine, grid = config.build_engine(model), model.grid
+        engine, grid = config.build_engine(model, model.last_known_step + 1), model.grid
         terrain, belief = engine.dispatcher.terrain, engine.tracker.next().belief
         placer = Placer(belief, terrain, settings, search)
         sites = placer.candidates(sensors or 0)

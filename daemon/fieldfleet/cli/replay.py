@@ -53,12 +53,12 @@ def _map(recording: "Recording", out: Path | None) -> dict[str, Any]:
     from fieldfleet.engine.estimate import Estimate
     from fieldfleet.files.maps import Maps, write_maps
 
-    model, notes = recording.config.build_model(recording.grid), []
+    model, notes = recording.config.build_model(recording.grid), recording.notes()
     if model.provisional:
         with common.progress("Fitting a model", None) as advance:
             fit = recording.fit(advance)
-        model, notes = fit.model, fit.notes
-        common.print_notes(notes, to_stderr=True)
+        model, notes = fit.model, notes + fit.notes
+    common.print_notes(notes, to_stderr=True)
 
     def estimates() -> Iterator[Estimate]:
         with common.progress("Replaying", len(recording.steps)) as advance:

@@ -8,6 +8,7 @@ import typer
 from fieldfleet.cli import common, tables
 
 _WORST_NODES = 10
+_WORTH_A_NOTE = 0.1
 
 
 @tables.with_table_flags
@@ -16,7 +17,10 @@ def validate(
     config_file: common.OptionalConfigFile = None,
     covariate: common.Covariates = None,
     folds: Annotated[
-        int, typer.Option(min=2, max=100, help="Hide the nodes in so many turns.")
+        int,
+        typer.Option(
+            min=2, max=100, help="Hide the nodes in so many turns; from 3, some fall silent too."
+        ),
     ] = 5,
     refit: Annotated[
         bool, typer.Option("--refit", help="Fit in each fold, and ignore [field].")
@@ -44,6 +48,11 @@ def validate(
         notes.append(
             "this is the config's own model; if it was fitted to these readings the figures "
             "flatter it, and --refit gives fair ones"
+        )
+    if found.untested > _WORTH_A_NOTE:
+        notes.append(
+            f"{found.untested:.0%} of the area is much further from any reading than the hidden "
+            "ones were, and these figures say nothing of the map there"
         )
     result |= found.report() | {"notes": notes}
     if as_json:

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
+from scipy.spatial import KDTree
 
 from fieldfleet.arrays import Bools, Floats, Ints
 from fieldfleet.engine.estimator import Estimator
@@ -25,6 +26,7 @@ from fieldfleet.model.field import FieldModel
 from fieldfleet.model.readings import Readings, steps_of
 
 OURS = "fieldfleet"
+_MUCH_FURTHER = 2
 _FEWEST_STEPS_TO_FALL_SILENT = 10
 
 
@@ -75,6 +77,7 @@ class Validation:
     silent: Answers | None  # None if the record is too short, or no node is read throughout
     folds: int
     by_place: bool  # there were too few nodes, so places were hidden instead
+    untested: float  # share of the area that is much further from a reading than hidden ones were
 
     def report(self) -> dict[str, Any]:
         """The figures at the top are for left-out nodes."""
@@ -83,6 +86,7 @@ class Validation:
             **self.left_out.summary(),
             "hidden": "places" if self.by_place else "nodes",
             "folds": self.folds,
+            "untested_share": self.untested,
             "silent": self.silent and self.silent.summary(),
             "by_node": {node: self.left_out.summary(each) for node, each in rows.items()},
         }
@@ -97,6 +101,8 @@ def cross_validate(
     progress: Callable[[str], object] = str,
 ) -> Validation:
     """The readings are all in the area. `model_for` is given those that a fold may see."""
+    if folds < 2:
+        raise InputError("folds must be 2 or more")
     sites = ground.grid.site_at(readings.x, readings.y)
     unit = units_of(readings, sites, 3)
     folds = min(folds, int(unit.max()) + 1)
@@ -122,7 +128,24 @@ def cross_validate(
     answers = Answers.joined(left_out)
     if answers is None:
         raise InputError("no hidden reading came after one that was shown; there are too few")
-    return Validation(answers, Answers.joined(silent), folds, len(set(readings.node)) < 3)
+    return Validation(
+        answers,
+        Answers.joined(silent),
+        folds,
+        len(set(readings.node)) < 3,
+        _untested(ground, sites, group),
+    )
+
+
+def _untested(ground: Ground, sites: Ints, group: Ints) -> float:
+    points, hidden_away = ground.grid.site_points, []
+    for fold in np.unique(group):
+        shown, hidden = (np.unique(sites[(group == fold) == each]) for each in (False, True))
+        hidden_away.append(KDTree(points[shown]).query(points[hidden])[0])
+    tested = max(float(np.quantile(np.concatenate(hidden_away), 0.9)), *ground.grid.spacing)
+    return float(
+        np.mean(KDTree(points[np.unique(sites)]).query(points)[0] > _MUCH_FURTHER * tested)
+    )
 
 
 def _where_it_is_read(model: FieldModel, sites: Ints) -> FieldModel:

@@ -93,6 +93,7 @@ def _add_layers(model: FieldModel, header: dict[str, Any], arrays: dict[str, Any
             )
         described |= {key: getattr(layer, key) for key in _OF_A_LAYER}
         described["covariate"] = layer.covariate and layer.covariate.name
+        described["beyond"] = layer.beyond
         described["memory"] = drift.memory
         described["wind"] = drift.wind.values.ravel().tolist()
         described["diffusion"] = drift.diffusion.values.item()
@@ -188,6 +189,7 @@ def _layers(header: dict[str, Any], arrays: dict[str, Any], grid: Grid) -> Itera
             _kernel_covariance(given, grid),
             Drift(given["memory"], wind, diffusion),
             covariate=given["covariate"] and covariates[given["covariate"]],
+            beyond=given["beyond"] and tuple(given["beyond"]),
             **{key: given[key] for key in _OF_A_LAYER},
         )
 

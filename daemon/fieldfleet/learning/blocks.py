@@ -60,5 +60,5 @@ def _in_steps(rank: Ints, around: int, wanted: int, reach: int, rng: np.random.G
 
 def _thinned(pool: Ints, site: Ints, size: float, steps: int, rng: np.random.Generator) -> Ints:
     """Of some of the sites, so that a block of a dense record can reach far."""
-    share = min(1.0, 1.2 * size / max(len(pool), 1)) ** (rng.random() ** 2)
+    share = min(1.0, 1.2 * size / max(len(pool), 1)) ** rng.random()
     return np.asarray(pool[rng.random(site.max() + 1)[site[pool]] < share])

@@ -8,7 +8,8 @@
 | blend     | half one layer and half several, if both close | 99.8%                             |
 
 Layers, stretch and wind enter only if the likelihood shows them, so chance alone does not add them.
-A stretch need not lower the error, as its worth is in honest error bars.
+A stretch need not lower the error, as its worth is in honest error bars. For the same reason
+layers that the likelihood puts beyond doubt win up to 105%, as few hidden nodes are a noisy judge.
 """
 
 import os
@@ -26,6 +27,7 @@ from fieldfleet.model.transform import Transform
 
 MARGIN, _EVEN, _NO_WORSE, _SLIGHT = 0.995, 1.0, 1.01, 0.998
 _WORTH_EACH_LAYER = 4.0  # nats
+_BEYOND_DOUBT, _DESPITE_CHANCE = 40.0, 1.05  # nats, and the margin for layers that gain so many
 _CLOSE = 1.04
 _FINAL_BLOCKS, _FINAL_ITERATIONS = 90, 4
 _THREADS = 4
@@ -51,7 +53,7 @@ class Candidate(NamedTuple):
         parameters, transform = self.recipe.parameters, self.recipe.transform
         words = ["layered" if self.layered else "parametric"]
         words.append("moving" if self.recipe.moves else "still")
-        if any(parameters.stretch):
+        if any(any(term.stretch) for term in parameters.terms):
             words.append("stretched")
         if self.extra:
             words.append(self.extra)
@@ -104,7 +106,9 @@ class Contest:
         self._progress("one layer, and several")
         fitters = {scale: self._fitter(scale, BLOCKS) for scale in scales}
         found = dict(zip(scales, side_by_side(_structures, list(fitters.values())), strict=True))
-        self.enter([*found[None], *(found[scale][-1] for scale in transforms)])
+        single, layered = found[None][0].recipe, found[None][-1].recipe
+        margin = _DESPITE_CHANCE if layered.loss < single.loss - _BEYOND_DOUBT else MARGIN
+        self.enter([*found[None], *(found[scale][-1] for scale in transforms)], margin)
         best = self.best
         fitter, rivals = fitters[best.recipe.transform], found[best.recipe.transform]
         tries = [lambda: fitter.stretched(best.recipe), lambda: fitter.moving(best.recipe, wind)]

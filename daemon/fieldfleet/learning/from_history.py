@@ -21,7 +21,7 @@ from fieldfleet.learning.parametric import BLOCKS, Fitter
 from fieldfleet.learning.recipe import Recipe
 from fieldfleet.learning.samples import Samples
 from fieldfleet.learning.validation import Verdict, examine, questions_from_frames
-from fieldfleet.model.field import MAIN, FieldModel
+from fieldfleet.model.field import FieldModel
 from fieldfleet.model.transform import Transform
 
 _HELD_BACK = 0.25
@@ -157,8 +157,10 @@ def _with_modes(
     if len(trial.early.frames) < modal.FEWEST_FRAMES or ground.grid.sites > modal.MOST_SITES:
         return None
     progress("learned modes")
-    single = _fitter(trial.early, ground, "", transform, BLOCKS).single()
-    reach = single.parameters.term(MAIN).range
+    spatial = [each for each in recipe.parameters.terms if not each.uniform]
+    reach = float(
+        np.average([each.range for each in spatial], weights=[each.variance for each in spatial])
+    )
     builders = [
         partial(modal.fit_modes, transform=transform, reach=reach, ridge=ridge, shrinkage=shrinkage)
         for ridge, shrinkage in _LEARNED
@@ -167,8 +169,7 @@ def _with_modes(
     chosen = None
     for (ridge, shrinkage), build, verdict in zip(_LEARNED, builders, verdicts, strict=True):
         label = f"learned (ridge {ridge}, shrinkage {shrinkage})"
-        if contest.standings.enter(
-            label if transform is None else f"{label}, {transform.name}", verdict, _MARGIN
-        ):
+        label += "" if transform is None else f", {transform.name}"
+        if contest.standings.enter(label, verdict, _MARGIN):
             chosen = build
     return chosen

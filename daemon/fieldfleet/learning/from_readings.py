@@ -13,6 +13,7 @@ from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.learning.contest import MARGIN, Contest, Progress, side_by_side
 from fieldfleet.learning.fit import Fit, fallback, non_negative, transforms_for
 from fieldfleet.learning.folds import Fold, make_folds
+from fieldfleet.learning.footprint import Footprint
 from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.guess import guessed_model
 from fieldfleet.learning.linking import linked, stations_in
@@ -33,6 +34,7 @@ _IN_A_FOLD = 13_000  # pixel-steps
 _ENOUGH_ASKED, _ENOUGH_SITES = 2500, 120  # a large network needs fewer folds
 _FEWEST_SITES = 3
 _FEWEST_TO_NARROW = 300  # pixel-steps; on fewer, a fit flatters itself
+_WELL_BEYOND = 0.1  # of the span that was read, and of the area
 _TRUSTS = (1.2, 0.3)
 
 
@@ -60,6 +62,7 @@ def fit_readings(
         readings = readings.where(kept)
         notes.append(f"{(~kept).sum()} wild readings were left out")
     samples = Samples.of_readings(readings, grid, step_seconds, None).on(ground)
+    ground.require_covariates_for((samples.step + 0.5) * step_seconds)
     fit = fallback(samples.value, ground, step_seconds)
     if fit is None:
         with single_thread():
@@ -80,7 +83,9 @@ def _plain(samples: Samples, may_move: bool) -> Fit:
     recipe = fitter.single()
     if may_move:
         recipe = fitter.moving(recipe) or recipe
-    return Fit(recipe.on(samples.ground), "parametric", samples=samples, notes=_cautions(recipe))
+    return Fit(
+        recipe.on(samples.ground), "parametric", samples=samples, notes=_cautions(recipe, samples)
+    )
 
 
 def _at_one_place(samples: Samples) -> Fit:
@@ -92,13 +97,16 @@ def _at_one_place(samples: Samples) -> Fit:
     return replace(fit, model=model, notes=[note, *fit.notes])
 
 
-def _cautions(recipe: Recipe) -> list[str]:
-    notes = []
-    if recipe.road is not None:
-        notes.append(
-            "the readings lie along one line, so the range across it is a cautious guess; "
-            "take some readings off the line"
-        )
+def _cautions(recipe: Recipe, samples: Samples) -> list[str]:
+    notes = Footprint(samples).notes()
+    for name, slope in recipe.slopes.items():
+        (low, high), usual = slope.read, samples.ground.covariates[name].usual
+        share = np.mean(np.abs(usual - np.clip(usual, low, high)) > _WELL_BEYOND * (high - low))
+        if share > _WELL_BEYOND:
+            notes.append(
+                f"'{name}' was read only from {low:.4g} to {high:.4g}, and {share:.0%} of the area "
+                "lies well beyond that; the map there is an extrapolation, with wider error bars"
+            )
     if recipe.scatter is None and recipe.nugget_doubt > recipe.parameters.nugget / 2:
         notes.append(
             "the readings cannot pin down the noise, so it has a cautious value; "
@@ -158,7 +166,8 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
     if trusted is not None:
         recipe = linked(recipe, on_scale(recipe.transform), trusted)
     calibration = standings.verdicts[standings.leader].calibration
-    if len(samples.value) < _FEWEST_TO_NARROW:
+    # Hidden readings lie among the shown ones, which flatters a model where there are gaps.
+    if len(samples.value) < _FEWEST_TO_NARROW or Footprint(samples).notes():
         calibration = max(calibration, 1.0)
     record = Samples.of_readings(bounded, ground.grid, seconds, recipe.transform).on(ground)
     rehearsal = Rehearsal.of(recipe, record, np.ones(len(record.value), bool), KNOWN_PATTERNS)
@@ -167,5 +176,9 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
         recipe.on(ground), known=rehearsal.known(), calibration=calibration, usual_surprise=usual
     )
     return Fit(
-        model, standings.leader, standings.verdicts, on_scale(recipe.transform), _cautions(recipe)
+        model,
+        standings.leader,
+        standings.verdicts,
+        on_scale(recipe.transform),
+        _cautions(recipe, samples),
     )

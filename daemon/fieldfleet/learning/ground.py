@@ -7,12 +7,15 @@ from functools import cached_property
 import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
+from fieldfleet.errors import InputError
 from fieldfleet.model.covariance import Covariance, SubsetCovariance
 from fieldfleet.model.covariates import Covariate
 from fieldfleet.model.distance import Distance, covariance_on, goes_round_land
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.kernels import Kernel
 from fieldfleet.model.unfolding import unfolded_points
+
+_MOST_UNCOVERED = 0.5
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,6 +39,21 @@ class Ground:
 
     def covariance(self, kernel: Kernel) -> Covariance:
         return covariance_on(kernel, self.grid, self.distance)
+
+    def uncovered(self, times: Floats) -> dict[str, float]:
+        """The share of these times for which each forecast has no frame, if it lacks any."""
+        shares = {
+            name: 1 - float(each.covers(times).mean()) for name, each in self.covariates.items()
+        }
+        return {name: share for name, share in shares.items() if share > 0}
+
+    def require_covariates_for(self, times: Floats) -> None:
+        for name, share in self.uncovered(times).items() if len(times) else ():
+            if share > _MOST_UNCOVERED:
+                raise InputError(
+                    f"the covariate '{name}' has no frames for {share:.0%} of the readings, so its "
+                    "effect cannot be learned; give a file that covers their dates"
+                )
 
     def on_sites(self, sites: Ints) -> "Ground":
         """With only these sites, which rise. It makes work on a few stations quick on any grid."""

@@ -8,7 +8,7 @@ import math
 import threading
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -16,7 +16,7 @@ from scipy.linalg import lapack
 from fieldfleet.arrays import Bools, Floats
 from fieldfleet.learning.blocks import choose_blocks
 from fieldfleet.learning.samples import FLAT_DIMS, Samples
-from fieldfleet.learning.terms import Pairs, Stretch, Term
+from fieldfleet.learning.terms import Pairs, Term
 
 _NUDGE = 0.01  # single precision allows no smaller
 _JITTERS = np.geomspace(2e-5, 2, 11)  # of the variance; the table is not quite positive definite
@@ -30,7 +30,6 @@ _AT_ONCE = 2  # blocks, so that their pairs stay in the cache
 class Parameters:
     terms: tuple[Term, ...]
     nugget: float  # variance of a sample about the field, beyond the scatter of its readings
-    stretch: Stretch = Stretch()  # noqa: RUF009
 
     def term(self, name: str) -> Term:
         return next(each for each in self.terms if each.name == name)
@@ -45,7 +44,7 @@ class Parameters:
 class Knob(NamedTuple):
     """One number that the fit may turn, with a Gaussian prior on its setting."""
 
-    term: str | None  # None is the nugget, or a part of the stretch
+    term: str | None  # None is the nugget
     name: str
     low: float
     high: float
@@ -57,19 +56,16 @@ class Knob(NamedTuple):
         return math.log(max(number, 1e-300)) if self.unit is None else number / self.unit
 
     def read(self, given: Parameters) -> float:
-        if self.term is not None:
-            return self.setting(getattr(given.term(self.term), self.name))
         return self.setting(
-            given.nugget if self.name == "nugget" else getattr(given.stretch, self.name)
+            getattr(given if self.term is None else given.term(self.term), self.name)
         )
 
     def turned(self, given: Parameters, setting: float) -> Parameters:
         number = math.exp(setting) if self.unit is None else float(setting) * self.unit
-        if self.term is not None:
-            return given.with_term(replace(given.term(self.term), **{self.name: number}))  # type: ignore[arg-type]
-        if self.name == "nugget":
+        if self.term is None:
             return replace(given, nugget=number)
-        return replace(given, stretch=given.stretch._replace(**{self.name: number}))
+        change: dict[str, Any] = {self.name: number}
+        return given.with_term(replace(given.term(self.term), **change))
 
 
 class Peak(NamedTuple):
@@ -106,7 +102,7 @@ class Likelihood:
         """The blocks' loss, and their precisions if asked for."""
         matrices = np.zeros((*values.shape, values.shape[1]))
         for term in given.terms:
-            matrices += np.float32(term.variance) * pairs.correlation(term, given.stretch)
+            matrices += np.float32(term.variance) * pairs.correlation(term)
         loss, rough = 0.0, sum(each.variance for each in given.terms if not each.uniform)
         for matrix, value, known in zip(matrices, values, noise, strict=True):
             diagonal = matrix.diagonal() + given.nugget + known
@@ -136,24 +132,18 @@ class Likelihood:
             own, precision = self._solve(pairs, given, values, noise, True)
             pull = (precision @ values[..., None]).astype(np.float32)
             by_entry = precision.astype(np.float32) - pull * pull.transpose(0, 2, 1)
-            base = {term.name: pairs.correlation(term, given.stretch) for term in given.terms}
+            base = {term.name: pairs.correlation(term) for term in given.terms}
             pushes = np.zeros((*values.shape, len(knobs)))
             for index, (knob, moved) in enumerate(zip(knobs, nudged, strict=True)):
-                if knob.name == "nugget":
+                if knob.term is None:
                     gradient[index] += given.nugget * np.einsum("bii->", by_entry) / 2
                     pushes[..., index] = given.nugget * pull[..., 0]
-                for term in moved.terms:
-                    if knob.term == term.name and knob.name == "variance":
-                        change, size = base[term.name], given.term(term.name).variance
-                    elif knob.term == term.name or (
-                        knob.name in Stretch._fields and not term.uniform
-                    ):
-                        change = pairs.correlation(term, moved.stretch) - base[term.name]
-                        size = term.variance / _NUDGE
-                    else:
-                        continue
-                    gradient[index] += size * np.vdot(by_entry, change) / 2
-                    pushes[..., index] += size * (change @ pull)[..., 0]
+                    continue
+                change, size = base[knob.term], given.term(knob.term).variance
+                if knob.name != "variance":
+                    change, size = pairs.correlation(moved.term(knob.term)) - change, size / _NUDGE
+                gradient[index] += size * np.vdot(by_entry, change) / 2
+                pushes[..., index] = size * (change @ pull)[..., 0]
             information += (pushes.transpose(0, 2, 1) @ precision @ pushes).sum(axis=0) / 2
             loss += own
         return loss * self._weight, gradient * self._weight, information * self._weight

@@ -7,8 +7,9 @@ import numpy as np
 from scipy.special import log_ndtr
 
 from fieldfleet.arrays import Floats
+from fieldfleet.learning.footprint import Footprint
 from fieldfleet.learning.likelihood import Likelihood, Parameters, Peak
-from fieldfleet.learning.recipe import Recipe, Road, Slope
+from fieldfleet.learning.recipe import Recipe, Slope
 from fieldfleet.learning.samples import Samples
 from fieldfleet.learning.structures import LOCAL, Structures
 from fieldfleet.model.field import MAIN
@@ -19,12 +20,8 @@ _BLENDED = "blended"
 _WORTH_A_LAYER = 2.0  # nats that a layer must add, to be kept
 _MOST_DOUBT = 0.04  # in the nugget, of the variance
 _WORTH_STRETCHING = 7.0
+_ONE_PASS_MEMORY = 10.0  # times the length of the record
 _WORTH_MOVING = 12.0
-_ROAD_WIDTH = 0.04  # of the area's extent across it, as a standard deviation
-_ACROSS_A_ROAD = 1 / 8  # of that extent
-# Readings from one corner cannot show that the whole area rises and falls with them.
-_COVERED = 0.5  # of the area's extent
-_LEVEL_REACH = 3  # times the readings' extent
 
 
 class Fitter:
@@ -37,14 +34,21 @@ class Fitter:
         level, slopes, left = _regression(samples)
         spread = float(left.std()) or 1e-6 * float(samples.value.std()) or 1.0
         scatter = None if samples.scatter is None else samples.scatter / spread**2
-        blank, road = Parameters((), 0.0), _road(samples)
-        covered = road is None and samples.extent >= _COVERED * max(samples.grid.extent)
-        reach = math.inf if covered else _LEVEL_REACH * samples.extent
+        self._footprint = footprint = Footprint(samples)
         self._blank = Recipe(
-            blank, level, spread, scatter, samples.step_seconds, transform, slopes, road, reach
+            Parameters((), 0.0),
+            level,
+            spread,
+            scatter,
+            samples.step_seconds,
+            transform,
+            slopes,
+            footprint.road,
+            footprint.level_range,
         )
         anomalies = replace(samples, value=left / spread, scatter=scatter)
-        self.structures, self._likelihood = Structures(anomalies), Likelihood(anomalies, blocks)
+        self.structures = Structures(anomalies, footprint)
+        self._likelihood = Likelihood(anomalies, blocks)
 
     def _climb(
         self,
@@ -59,6 +63,12 @@ class Fitter:
 
     def _recipe(self, peak: Peak) -> Recipe:
         parameters = _with_brisk_main(peak.parameters)
+        if self._footprint.one_pass:
+            # It was fitted as frozen, so that the range explains all that the track shows.
+            main, span = parameters.term(MAIN), self._likelihood.samples.span
+            parameters = parameters.with_term(
+                replace(main, memory=max(_ONE_PASS_MEMORY * span, 10))
+            )
         doubt = min(peak.nugget_doubt, _MOST_DOUBT)
         cautious = replace(parameters, nugget=_expected_nugget(parameters.nugget, doubt))
         return replace(self._blank, parameters=cautious, loss=peak.loss, nugget_doubt=doubt)
@@ -68,6 +78,8 @@ class Fitter:
 
     def refitted(self, other: Recipe, iterations: int = 20) -> Recipe:
         """The same layers as a recipe from other samples, less those that these do not show."""
+        if self._footprint.one_pass:
+            return self.single()
         return self._pruned(self._climb(other.parameters, iterations=iterations))
 
     def layered(self) -> Recipe:
@@ -91,16 +103,39 @@ class Fitter:
 
     def stretched(self, recipe: Recipe) -> Recipe | None:
         """None unless the samples clearly show a range that is longer one way."""
-        if recipe.road is not None or self._likelihood.samples.ground.has_shores:
+        if (
+            recipe.road is not None
+            or self._footprint.one_pass
+            or self._likelihood.samples.ground.has_shores
+        ):
             return None
         goal = recipe.loss - _WORTH_STRETCHING
         peak = self._climb(recipe.parameters, True, 12, goal)
-        return self._recipe(peak) if peak.loss < goal else None
+        if peak.loss >= goal:
+            return None
+        # Each layer must show its own, or weather in bands would smear a hot spot into one.
+        given = peak.parameters
+        terms = [each for each in given.terms if any(each.stretch)]
+        losses = self._likelihood.losses(
+            [given, *(given.with_term(each.unstretched()) for each in terms)]
+        )
+        idle = [
+            term
+            for term, loss in zip(terms, losses[1:], strict=True)
+            if loss < losses[0] + _WORTH_STRETCHING
+        ]
+        if len(idle) == len(terms):
+            return None
+        for term in idle:
+            given = given.with_term(term.unstretched())
+        return self._recipe(self._climb(given, iterations=4) if idle else peak)
 
     def moving(self, recipe: Recipe, hint: tuple[float, float] = (0, 0)) -> Recipe | None:
         """None unless they clearly show a wind. `hint` is a guess at it, in metres a step."""
         samples, given = self._likelihood.samples, recipe.parameters
-        if samples.span < 3 or recipe.road is not None or samples.ground.has_shores:
+        # Along one line, or from one sensor, a wind cannot be told from the sensors' own way.
+        hidden = recipe.road is not None or self._footprint.gap is not None or self._footprint.lone
+        if hidden or samples.span < 3 or samples.ground.has_shores:
             return None
         # Wind hides in a still fit as a short memory, so try some winds with a longer one.
         main = given.term(MAIN)
@@ -146,22 +181,10 @@ def _regression(samples: Samples) -> tuple[float, dict[str, Slope], Floats]:
     ridge = 1e-3 * len(terms) * np.eye(len(columns))
     fitted = np.linalg.solve(terms.T @ terms + ridge, terms.T @ (samples.value - level))
     slopes = {
-        name: Slope(each.centre, each.spread, float(slope) / each.spread)
+        name: Slope(each.centre, each.spread, float(slope) / each.spread, each.read)
         for (name, each), slope in zip(columns.items(), fitted, strict=True)
     }
     return level, slopes, samples.value - level - terms @ fitted
-
-
-def _road(samples: Samples) -> Road | None:
-    places = samples.ground.metres[np.unique(samples.site), :2]
-    if len(places) < 3 or samples.ground.has_shores:
-        return None
-    spreads, directions = np.linalg.eigh(np.cov(places.T))
-    extent = float(np.ptp(samples.ground.metres[:, :2] @ directions[:, 0]))
-    width, length = np.sqrt(np.maximum(spreads, 0))
-    if extent < 2 * max(samples.grid.spacing) or width > _ROAD_WIDTH * min(extent, 3 * length):
-        return None
-    return Road(math.degrees(math.atan2(*directions[:, 1])) % 180, _ACROSS_A_ROAD * extent)
 
 
 def _expected_nugget(likeliest: float, doubt: float) -> float:

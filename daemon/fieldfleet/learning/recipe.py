@@ -6,15 +6,19 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from fieldfleet.learning.footprint import Road
 from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.likelihood import Parameters
 from fieldfleet.learning.terms import Term
+from fieldfleet.model.covariance import KernelCovariance
 from fieldfleet.model.dynamics import Drift, Schedule
 from fieldfleet.model.field import MAIN, FieldModel
 from fieldfleet.model.kernels import Kernel
 from fieldfleet.model.layers import Layer
 from fieldfleet.model.places import Links
 from fieldfleet.model.transform import Transform
+
+_DOUBT_BEYOND = 0.75  # of the coefficient
 
 
 @dataclass(frozen=True)
@@ -24,14 +28,7 @@ class Slope:
     centre: float
     spread: float  # terms see the covariate about its centre, over this
     coefficient: float
-
-
-@dataclass(frozen=True)
-class Road:
-    """The readings lie along one line, and say nothing of how the field changes across it."""
-
-    bearing: float
-    across: float  # a cautious range, metres
+    read: tuple[float, float]  # the covariate's lowest and highest at any sample
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +53,7 @@ class Recipe:
         return self.parameters.term(MAIN).moves
 
     def kernel(self, term: Term) -> Kernel:
-        variance, stretch = term.variance * self.spread**2, self.parameters.stretch
+        variance, stretch = term.variance * self.spread**2, term.stretch
         if term.covariate is not None:
             return Kernel(variance / self.slopes[term.covariate].spread ** 2, 1.0, "uniform")
         reach = self.trusted_range if term.uniform else term.range
@@ -85,6 +82,16 @@ class Recipe:
         covariate = ground.covariates[term.covariate]
         return replace(layer, covariate=covariate, centre=slope.centre, coefficient=coefficient)
 
+    def _beyond(self, linear: Layer, ground: Ground) -> Layer:
+        """Past the values that were read, the effect may as well level off as go on."""
+        slope = self.slopes[linear.name]
+        variance = (_DOUBT_BEYOND * slope.coefficient) ** 2 + float(
+            linear.covariance.diagonal()[0]
+        ) / 10
+        doubt = KernelCovariance(Kernel(variance, 1.0, "uniform"), ground.grid)
+        name = f"{linear.name}, beyond"
+        return replace(linear, covariance=doubt, name=name, coefficient=0.0, beyond=slope.read)
+
     def on(self, ground: Ground) -> FieldModel:
         layers = {term.name: self.layer(term, ground) for term in self.parameters.terms}
         main, unit = layers.pop(MAIN), self.spread**2
@@ -100,7 +107,10 @@ class Recipe:
             noise_variance=noise * unit,
             local_variance=local * unit,
             transform=self.transform,
-            layers=tuple(layers.values()),
+            layers=(
+                *layers.values(),
+                *(self._beyond(layers[name], ground) for name in self.slopes),
+            ),
         )
         model = model.with_stand_ins()
         return model if self.links is None else model.with_links(self.links)

@@ -96,7 +96,7 @@ class Rehearsal:
         main, reach = given.term(MAIN), 2 * math.hypot(*samples.grid.extent)
 
         def drifting(first: Ints, second: Ints) -> Floats:
-            correlation = own.pairs(first, second, reach).correlation(main, given.stretch)
+            correlation = own.pairs(first, second, reach).correlation(main)
             return np.asarray(main.variance * recipe.spread**2 * correlation)
 
         return cls(recipe.on(own.ground), own, shown, budget, drifting)

@@ -8,7 +8,7 @@ import numpy as np
 from fieldfleet.arrays import Floats, sum_by
 from fieldfleet.learning.fit import Fit
 from fieldfleet.learning.samples import Samples
-from fieldfleet.learning.structures import COMMON, LEVEL
+from fieldfleet.learning.structures import COMMON, LEVEL, YEAR
 from fieldfleet.model.covariance import kernel_of
 from fieldfleet.model.dynamics import Modes
 from fieldfleet.model.field import DAY, MAIN, FieldModel
@@ -33,6 +33,17 @@ def _noise_keys(model: FieldModel) -> dict[str, Any]:
     return keys | ({"non_negative": True} if model.non_negative else {})
 
 
+def _spell_memory(seconds: float) -> str:
+    return (
+        f"{seconds / YEAR:.3g}years" if 2 * YEAR < seconds < math.inf else spell_duration(seconds)
+    )
+
+
+def _is_caution(layer: Layer) -> bool:
+    """Its variance is doubt that the fit adds, and not something that was seen."""
+    return layer.name == LEVEL or (layer.covariate is not None and math.isinf(layer.drift.memory))
+
+
 def layer_keys(layer: Layer) -> dict[str, Any]:
     """Its covariance and motion, as the config has them."""
     kernel, drift = kernel_of(layer.covariance), layer.drift
@@ -45,15 +56,18 @@ def layer_keys(layer: Layer) -> dict[str, Any]:
             keys["smoothness"] = kernel.smoothness
         if kernel.across is not None:
             keys |= {"range_across": _rounded(kernel.across), "bearing": round(kernel.bearing, 1)}
-    keys["memory"] = spell_duration(drift.memory)
+    keys["memory"] = _spell_memory(drift.memory)
     if layer.moves and drift.steady and drift.uniform:
         keys["wind"] = [_rounded(each) for each in drift.wind.values.ravel().tolist()]
         keys["diffusion"] = _rounded(drift.diffusion.values.item())
     if layer.period is not None:
         keys["period"] = spell_duration(layer.period)
     if layer.covariate is not None:
-        centre = _near(layer.centre, float(layer.covariate.frames.std()) / 10)
-        keys |= {"covariate": layer.covariate.name, "centre": centre}
+        keys["covariate"], fine = layer.covariate.name, float(layer.covariate.frames.std()) / 10
+        if layer.beyond is None:
+            keys["centre"] = _near(layer.centre, fine)
+        else:
+            keys["beyond"] = [_near(each, fine) for each in layer.beyond]
     if layer.coefficient:
         keys["coefficient"] = _rounded(layer.coefficient, 4)
     return keys
@@ -83,10 +97,21 @@ def knows_places(model: FieldModel) -> bool:
     return model.links is not None or any(each.name not in (LEVEL, COMMON) for each in known)
 
 
+def model_warnings(model: FieldModel, now: float) -> list[str]:
+    """What a user who has edited a config, or kept an old file, would not notice."""
+    warnings, names = [], {layer.name for layer in model.layers}
+    for known in () if model.known is None else model.known.layers:
+        if known.name not in names:
+            warnings.append(f"no layer is named '{known.name}', so what is known of it is not used")
+    for covariate in {layer.covariate for layer in model.layers if layer.covariate}:
+        if not covariate.covers(now):
+            warnings.append(f"the covariate '{covariate.name}' has no frame for the present")
+    return sorted(warnings)
+
+
 def as_settings(model: FieldModel) -> dict[str, Any]:
     """The keys of a [field] of one layer, in the user's units, that come nearest to the model."""
-    # The level's variance is a caution about the future, and not something that was seen.
-    caution = sum(each.usual_variance for each in model.layers if each.name == LEVEL)
+    caution = sum(each.usual_variance for each in model.layers if _is_caution(each))
     level, std = model.mean, np.sqrt(model.prior_variance() - caution)
     if model.transform is not None:
         level, std = model.transform.moments(level, std)
@@ -151,7 +176,7 @@ def variogram(samples: Samples, model: FieldModel) -> tuple[Floats, Floats, Floa
         + model.noise_variance * (1 / samples.count[first] + 1 / samples.count[second]) / 2
     )
     modelled, times = noise, (samples.step[first] + 0.5) * samples.step_seconds
-    for layer in (model.main_layer, *model.layers):
+    for layer in (model.main_layer, *(each for each in model.layers if not _is_caution(each))):
         variance, near, far = (
             layer.covariance.diagonal(),
             layer.scale(times, here),

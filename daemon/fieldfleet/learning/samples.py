@@ -24,6 +24,7 @@ class Standardised(NamedTuple):
     centre: float
     spread: float
     values: Floats  # at the samples, about the centre and over the spread
+    read: tuple[float, float]  # the lowest and highest at the samples
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,7 +97,12 @@ class Samples:
             values = covariate.at((self.step + 0.5) * self.step_seconds, self.site)
             centre = float(values.mean())
             spread = max(float(values.std()), float(covariate.frames.std()) / 2) or 1.0
-            found[name] = Standardised(centre, spread, (values - centre) / spread)
+            found[name] = Standardised(
+                centre,
+                spread,
+                (values - centre) / spread,
+                (float(values.min()), float(values.max())),
+            )
         return found
 
     def pairs(self, first: Ints, second: Ints, reach: float) -> Pairs:

@@ -7,7 +7,7 @@ from fieldfleet.arrays import Floats, Ints, sum_by
 from fieldfleet.learning.ground import Ground
 
 _NEIGHBOURS = 200  # further ones have next to no weight
-_SITES_A_TERM = 4  # that a regression needs
+_SPARE_SITES = 2  # beyond its terms, that a regression needs; with fewer it is left out
 
 
 class SimpleMethods:
@@ -52,7 +52,7 @@ class SimpleMethods:
         }
         if self._ground.covariates:
             known, wanted, regressed = self._terms(self._sites), self._terms(sites), plain
-            if len(known) >= _SITES_A_TERM * known.shape[1]:
+            if len(known) >= known.shape[1] + _SPARE_SITES:
                 slopes = np.linalg.lstsq(known, self._values)[0]
                 regressed = wanted @ slopes + spread(self._values - known @ slopes)
             found["regression plus inverse distance"] = regressed

@@ -9,6 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
+from fieldfleet.learning.footprint import Footprint
 from fieldfleet.learning.likelihood import Knob, Parameters
 from fieldfleet.learning.samples import Samples
 from fieldfleet.learning.terms import Term
@@ -23,11 +24,16 @@ _FEWEST_STEPS = 4  # for layers to be told apart by their memories
 _WIDEST_BLUR = 1.5  # pixels a step; more makes the filter slow, and is really a short memory
 _MOST_STRETCH = math.log(30)
 _GUESSED_MEMORY = 10.0
+_FROZEN = 100.0  # times the length of the record
+# Every block sees the same few values of a slow layer, and the likelihood takes them as new ones.
+# So its shape is fitted only with this many sites, or this many memories in the record.
+_SITES_FOR_A_SHAPE, _MEMORIES_FOR_A_SHAPE = 100, 2
 
 
 @dataclass(frozen=True, eq=False)
 class Structures:
     samples: Samples
+    footprint: Footprint
 
     @cached_property
     def _extent(self) -> float:
@@ -41,10 +47,12 @@ class Structures:
 
     @property
     def can_have_layers(self) -> bool:
-        return len(np.unique(self.samples.step)) >= _FEWEST_STEPS
+        return len(np.unique(self.samples.step)) >= _FEWEST_STEPS and not self.footprint.one_pass
 
     def single(self, wandering: bool) -> Parameters:
         main = Term(MAIN, 0.9, _GUESSED_MEMORY * self._beat, self._extent / 5, 0.8)
+        if self.footprint.one_pass:
+            main = replace(main, memory=max(_FROZEN * self.samples.span, main.memory))
         # Coefficients come from least squares, and the filter corrects them within this doubt.
         doubts = [
             Term(name, 0.25, math.inf, covariate=name) for name in self.samples.ground.covariates
@@ -53,7 +61,8 @@ class Structures:
 
     def level(self) -> Term:
         """A record cannot show changes slower than itself, so these are taken on trust."""
-        return Term(LEVEL, 0.5, 2 * max(self.samples.span, _GUESSED_MEMORY))
+        lengths = _FROZEN if self.footprint.one_pass else 2
+        return Term(LEVEL, 0.5, lengths * max(self.samples.span, _GUESSED_MEMORY))
 
     def layered(self, wandering: bool) -> Parameters:
         start = self.single(wandering)
@@ -98,12 +107,20 @@ class Structures:
         for term in given.terms:
             if term.name in usual:
                 knobs += self._of_term(term, usual[term.name])
-        if stretched or any(given.stretch):
-            knobs += [
-                Knob(None, name, -_MOST_STRETCH, _MOST_STRETCH, 0, 1, 1)
-                for name in given.stretch._fields
-            ]
+            may_stretch = stretched and self._shows_its_shape(term)
+            if term.name in usual and not term.uniform and (may_stretch or any(term.stretch)):
+                knobs += [
+                    Knob(term.name, name, -_MOST_STRETCH, _MOST_STRETCH, 0, 1, 1)
+                    for name in term.stretch._fields
+                ]
         return knobs
+
+    @cached_property
+    def _many_sites(self) -> bool:
+        return len(np.unique(self.samples.site)) >= _SITES_FOR_A_SHAPE
+
+    def _shows_its_shape(self, term: Term) -> bool:
+        return self._many_sites or _MEMORIES_FOR_A_SHAPE * term.memory < self.samples.span
 
     def _of_term(self, term: Term, usual: Term) -> list[Knob]:
         name, span, pixel = term.name, self.samples.span, min(self.samples.grid.spacing)
@@ -113,12 +130,24 @@ class Structures:
             knobs.append(Knob(name, "memory", span / 4, 200 * span, usual.memory, 1.5))
         elif term.period is not None:
             knobs.append(Knob(name, "memory", term.period, 200 * span, usual.memory, 2))
-        elif span:
+        elif span and not self.footprint.one_pass:
             knobs.append(Knob(name, "memory", 0.2, 20 * span, usual.memory, 2.5))
         if not term.uniform:
-            knobs.append(Knob(name, "range", pixel / 2, 5 * self._extent, usual.range, 2))
+            knobs.append(
+                Knob(
+                    name,
+                    "range",
+                    pixel / 2,
+                    max(self.footprint.longest_range, pixel),
+                    usual.range,
+                    2,
+                )
+            )
         if not term.uniform and term.period is None:
-            knobs.append(Knob(name, "smoothness", 0.2, 2.5, usual.smoothness, 1))
+            # Rough is cautious: a smooth layer carries each slope far past the readings.
+            smoothest = 0.5 if name == LASTING and not self._many_sites else 2.5
+            smoothest = min(smoothest, 1.5) if self.footprint.one_pass else smoothest
+            knobs.append(Knob(name, "smoothness", 0.2, smoothest, usual.smoothness, 1))
         if term.moves:
             # One unit of wind should matter about as much as one unit of the logarithms.
             unit = term.range / math.sqrt(min(term.memory, span) + 1) / 3

@@ -9,7 +9,7 @@ for the Matérn correlation M. M is a mixture of Gaussians, so its blur has a cl
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -24,28 +24,6 @@ _MIXTURE = np.geomspace(1e-7, 40, 36)
 _LAGS = np.r_[np.arange(16.0), np.geomspace(16, 4096, 17)]  # at which a blur is tabulated
 _RANGES_TO_ZERO = 25
 _FAINTEST = -40.0  # logarithm; below it single precision turns denormal, which is slow
-
-
-@dataclass(frozen=True)
-class Term:
-    name: str
-    variance: float
-    memory: float  # steps
-    range: float = math.inf  # metres; infinite is the same everywhere
-    smoothness: float = 0.5
-    period: float | None = None  # steps
-    covariate: str | None = None  # the layer is its coefficient
-    east: float = 0.0  # metres a step
-    north: float = 0.0
-    spread: float = 0.0  # m² a step along each axis: 2D·Δt
-
-    @property
-    def uniform(self) -> bool:
-        return math.isinf(self.range)
-
-    @property
-    def moves(self) -> bool:
-        return self.spread > 0
 
 
 class Stretch(NamedTuple):
@@ -74,6 +52,37 @@ class Stretch(NamedTuple):
             even = math.cosh(size) - 1
             squared += (even - a) * east**2 + (even + a) * north**2 - 2 * b * east * north
         return np.asarray(np.sqrt(np.maximum(squared, 0)))
+
+
+@dataclass(frozen=True)
+class Term:
+    name: str
+    variance: float
+    memory: float  # steps
+    range: float = math.inf  # metres; infinite is the same everywhere
+    smoothness: float = 0.5
+    period: float | None = None  # steps
+    covariate: str | None = None  # the layer is its coefficient
+    east: float = 0.0  # metres a step
+    north: float = 0.0
+    spread: float = 0.0  # m² a step along each axis: 2D·Δt
+    east_over_north: float = 0.0  # see `Stretch`
+    diagonal: float = 0.0
+
+    @property
+    def stretch(self) -> Stretch:
+        return Stretch(self.east_over_north, self.diagonal)
+
+    def unstretched(self) -> "Term":
+        return replace(self, east_over_north=0.0, diagonal=0.0)
+
+    @property
+    def uniform(self) -> bool:
+        return math.isinf(self.range)
+
+    @property
+    def moves(self) -> bool:
+        return self.spread > 0
 
 
 @lru_cache(maxsize=256)
@@ -109,10 +118,10 @@ class Pairs:
         kept = ("lags", (0.0, 0.0, self._reach, Stretch()))
         self._places = {key: each for key, each in self._places.items() if key in kept}
 
-    def correlation(self, term: Term, stretch: Stretch) -> Floats:
+    def correlation(self, term: Term) -> Floats:
         correlation = self._in_time(term)
         if not term.uniform:
-            correlation = correlation * self._in_space(term, stretch)
+            correlation = correlation * self._in_space(term)
         if term.covariate is not None:
             correlation = correlation * self._covariates[term.covariate]
         return correlation
@@ -130,12 +139,12 @@ class Pairs:
             self._factors[key] = kept
         return self._factors[key]
 
-    def _in_space(self, term: Term, stretch: Stretch) -> Floats:
-        key = term.range, term.smoothness, term.east, term.north, term.spread, stretch
+    def _in_space(self, term: Term) -> Floats:
+        key = term.range, term.smoothness, term.east, term.north, term.spread, term.stretch
         if key not in self._factors:
-            reach = self._reach_of(term, stretch)
+            reach = self._reach_of(term)
             table, slope = _table(reach, term.range, term.smoothness, term.spread)
-            node, part = self._place(term, stretch, reach)
+            node, part = self._place(term, reach)
             if term.moves:
                 row, between = self._lag_rows()
                 node = node + row
@@ -146,25 +155,25 @@ class Pairs:
             self._factors[key] = found
         return self._factors[key]
 
-    def _reach_of(self, term: Term, stretch: Stretch) -> float:
+    def _reach_of(self, term: Term) -> float:
         """Of the table. Wind can put pairs any distance apart, so then it must run down to zero."""
         needed = (
             _RANGES_TO_ZERO * term.range / self._reach
             if term.moves
-            else math.sqrt(stretch.ratio) / 2
+            else math.sqrt(term.stretch.ratio) / 2
         )
         # In coarse steps, so that a nudge seldom changes it.
         return float(self._reach * 4 ** max(math.ceil(math.log(needed, 4)), 0))
 
-    def _place(self, term: Term, stretch: Stretch, reach: float) -> tuple[Ints, Floats]:
-        key = term.east, term.north, reach, stretch
+    def _place(self, term: Term, reach: float) -> tuple[Ints, Floats]:
+        key = term.east, term.north, reach, term.stretch
         if key not in self._places:
             offsets = self._offsets
             if term.moves:
                 offsets = offsets.copy()
                 offsets[0] -= np.float32(term.east) * self._lag
                 offsets[1] -= np.float32(term.north) * self._lag
-            place = np.sqrt(stretch.distance(offsets) / reach) * (_DISTANCES - 1)
+            place = np.sqrt(term.stretch.distance(offsets) / reach) * (_DISTANCES - 1)
             place = np.minimum(place, _DISTANCES - 1.001)
             node = np.floor(place)
             self._places[key] = node.astype(np.intp), place - node

@@ -89,6 +89,11 @@ class FieldModel:
         return mean
 
     @property
+    def last_known_step(self) -> int:
+        """Of the record that it was fitted to; −1 if it knows nothing of places."""
+        return -1 if self.known is None else int(self.known.times[-1] // self.step_seconds)
+
+    @property
     def main_layer(self) -> Layer:
         drift = self.dynamics if isinstance(self.dynamics, Drift) else Drift(self.memory)
         return Layer(self.prior, drift, MAIN)
@@ -151,7 +156,7 @@ class FieldModel:
         layers = [layer for layer in self.layers if not layer.stands_in]
         doubts: dict[Covariate, float] = defaultdict(float)
         for layer in layers:
-            if layer.covariate is not None and not layer.steady:
+            if layer.covariate is not None and not layer.steady and layer.beyond is None:
                 size = layer.coefficient**2 + float(layer.covariance.diagonal().mean())
                 doubts[layer.covariate] += size * float(layer.covariate.frames.var(axis=0).mean())
         for covariate, variance in doubts.items():

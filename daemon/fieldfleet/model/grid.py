@@ -77,6 +77,25 @@ class Grid:
         whole = cls.from_bounds(polygon.bounds, pixel, crs)
         return whole.masked(whole.covered_by(polygon))
 
+    def spanning(self, bounds: Sequence[float]) -> "Grid":
+        """The same lattice of pixels, cut or extended to cover (west, south, east, north)."""
+        west, south, east, north = bounds
+        top, bottom = (self.north - north) / self.dy, (self.north - south) / self.dy
+        left, right = (self.unwrap([west, east]) - self.west) / self.dx
+        row, col = math.floor(top + 1e-6), math.floor(left + 1e-6)
+        rows, cols = math.ceil(bottom - 1e-6) - row, math.ceil(right - 1e-6) - col
+        if min(rows, cols) < 1 or rows * cols > MAX_PIXELS:
+            raise InputError(
+                f"bounds {list(bounds)} give {rows:,} × {cols:,} of the grid's pixels; "
+                "give [west, south, east, north] in its CRS"
+            )
+        west, north = self.west + col * self.dx, self.north - row * self.dy
+        spanning = replace(self, west=west, north=north, rows=rows, cols=cols, mask=None)
+        if self.mask is None:
+            return spanning
+        own = self.site_at_index(row + np.arange(rows)[:, None], col + np.arange(cols))
+        return spanning.masked(own != OUTSIDE)
+
     def masked(self, mask: Bools) -> "Grid":
         if not mask.any():
             raise InputError("no pixel's centre lies in the area; choose a smaller pixel")

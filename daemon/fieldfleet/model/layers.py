@@ -28,6 +28,7 @@ class Layer:
     covariate: Covariate | None = None
     centre: float = 0.0  # the covariate's value at which it adds nothing
     coefficient: float = 0.0  # of the covariate, before any reading
+    beyond: tuple[float, float] | None = None  # if given, the factor is the excess over this span
     stands_in: bool = False  # it counts only at times for which the covariate is not known
 
     @property
@@ -68,7 +69,10 @@ class Layer:
             return np.ones(len(sites))
         if self.stands_in:
             return np.where(self.covariate.covers(time), 0.0, np.ones(len(sites)))
-        return self.covariate.at(time, sites) - self.centre
+        return self._factor_at(self.covariate.at(time, sites))
+
+    def _factor_at(self, values: Floats) -> Floats:
+        return values - (self.centre if self.beyond is None else np.clip(values, *self.beyond))
 
     def factors(self, time: Floats | float, sites: Ints) -> Floats:
         """(parts, sites)"""
@@ -90,9 +94,8 @@ class Layer:
     def _usual_scale(self) -> Floats:
         if self.covariate is None or self.stands_in:
             return np.full(len(self.covariance.diagonal()), 0.0 if self.stands_in else 1.0)
-        covariate, centre = self.covariate, self.centre
-        size = np.sqrt(np.mean((covariate.frames - centre) ** 2, axis=0))
-        return np.asarray(np.copysign(size, covariate.usual - centre))
+        factors = self._factor_at(self.covariate.frames)
+        return np.asarray(np.copysign(np.sqrt(np.mean(factors**2, axis=0)), factors.sum(axis=0)))
 
     def usual_scale(self, sites: Ints) -> Floats:
         """`scale` at no particular time: its root mean square, with its usual sign."""

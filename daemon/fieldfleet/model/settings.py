@@ -74,8 +74,8 @@ class AreaSettings(Section):
 
     @model_validator(mode="after")
     def _one_outline(self) -> Self:
-        if sum(given is not None for given in (self.bounds, self.polygon, self.grid)) != 1:
-            raise ValueError("give exactly one of bounds, polygon and grid")
+        if (self.polygon is None) == (self.bounds is None and self.grid is None):
+            raise ValueError("give exactly one of bounds, polygon and grid, or grid with bounds")
         if self.grid is None and self.pixel is None:
             raise ValueError("pixel is missing; add the size of a pixel in metres")
         if self.grid is not None and self.model_fields_set & {"pixel", "crs"}:
@@ -194,6 +194,7 @@ class LayerSettings(MotionSettings):
     covariate: str | None = None
     centre: float | None = None
     coefficient: float = 0.0
+    beyond: tuple[float, float] | None = None
 
     def missing(self) -> list[str]:
         return super().missing() + (["memory"] if self.memory is None else [])
@@ -205,8 +206,10 @@ class LayerSettings(MotionSettings):
             raise ValueError(
                 "a layer with a period or a covariate stays in place; remove wind and diffusion"
             )
-        if self.covariate is None and given & {"centre", "coefficient"}:
-            raise ValueError("centre and coefficient need covariate")
+        if self.covariate is None and given & {"centre", "coefficient", "beyond"}:
+            raise ValueError("centre, coefficient and beyond need covariate")
+        if self.beyond is not None and self.beyond[0] > self.beyond[1]:
+            raise ValueError("beyond must be [lowest, highest]")
         return self
 
     def build(
@@ -234,7 +237,13 @@ class LayerSettings(MotionSettings):
             raise InputError(f"no [[covariate]] is named '{self.covariate}'; {cure}")
         covariate = covariates[self.covariate]
         centre = float(covariate.usual.mean()) if self.centre is None else self.centre
-        return replace(layer, covariate=covariate, centre=centre, coefficient=self.coefficient)
+        return replace(
+            layer,
+            covariate=covariate,
+            centre=centre,
+            coefficient=self.coefficient,
+            beyond=self.beyond,
+        )
 
 
 class FieldSettings(MotionSettings):

@@ -97,8 +97,11 @@ class Config(EngineSettings):
         changed = checked(type(self), {section: kept | dict(keys)}, Path(self.path.name))
         return self.model_copy(update={section: getattr(changed, section)})
 
-    def with_covariates(self, files: Sequence[Path]) -> "Config":
-        added = (CovariateSettings(file=each) for each in files)
+    def with_covariates(self, files: Sequence[str | Path] | str | Path) -> "Config":
+        files = [files] if isinstance(files, str | Path) else files
+        if not all(isinstance(each, str | Path) for each in files):
+            raise InputError("a covariate is the name of a NetCDF or GeoTIFF file; save it as one")
+        added = (CovariateSettings(file=Path(each)) for each in files)
         return self.model_copy(update={"covariate": (*self.covariate, *added)})
 
     @property
@@ -121,7 +124,8 @@ class Config(EngineSettings):
             if area is None:
                 raise InputError("is missing; add bounds and pixel")
             if area.grid is not None:
-                return read_grid_file(area.grid).history.grid
+                grid = read_grid_file(area.grid).history.grid
+                return grid if area.bounds is None else grid.spanning(area.bounds)
             if area.polygon is not None:
                 polygon = read_polygon(area.polygon, Projection(area.crs))
                 return Grid.from_polygon(polygon, area.pixel or 0, area.crs)
@@ -197,6 +201,8 @@ def checked(kind: type[Settings], document: Any, path: Path, *within: str) -> Se
             message = "is missing; add it" if problem["type"] == "missing" else message
             message = re.sub(r"a valid dictionary.*", "a table of keys", message)
             message = message.replace("Input should", "should").replace("Tuple", "the list")
+            if message.endswith("a valid tuple"):
+                message = "should be a list, in [brackets]; a repeated table needs [[two]]"
             lines.append(f"{path}: {place}: {message}" if place else f"{path}: {message}")
         raise InputError("\n".join(lines)) from None
 

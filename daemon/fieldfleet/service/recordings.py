@@ -1,25 +1,32 @@
 """Fitting, replaying and validating a recording under a config, for the commands and for Python."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 from fieldfleet.engine.crossvalidation import Validation, cross_validate
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.replay import by_step, steps_to_map
 from fieldfleet.errors import InputError
+from fieldfleet.files.netcdf_in import read_grid_file
 from fieldfleet.files.tables import Table
 from fieldfleet.learning.fitting import Fit, fit_readings
 from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.layout import layout_for, round_step
 from fieldfleet.model.field import FieldModel
-from fieldfleet.model.grid import Grid
+from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LOCAL, LON_LAT, Projection
 from fieldfleet.model.readings import Readings
 from fieldfleet.service.config import Config
 
 Progress = Callable[[str], object]
+
+_SMALL_FILE_BYTES = 50_000_000
+_ALIKE = 2  # times as many pixels, or times their size
 
 
 def with_step_for(config: Config, readings: Readings) -> Config:
@@ -34,7 +41,37 @@ def grid_for(config: Config, readings: Readings, crs: str) -> Grid:
     """Its own grid if it has one, else one that suits readings in that CRS."""
     if config.area is not None or (config.field is not None and config.field.model is not None):
         return config.build_grid()
-    return Grid.from_bounds(*layout_for(readings, Projection(crs), bool(config.covariate)), crs)
+    grid = Grid.from_bounds(*layout_for(readings, Projection(crs), bool(config.covariate)), crs)
+    own = covariate_grid([each.file for each in config.covariate], readings, grid)
+    return grid if own is None else own[1]
+
+
+def covariate_grid(
+    files: Sequence[Path], readings: Readings, grid: Grid
+) -> tuple[Path, Grid] | None:
+    """A covariate's own pixels, if they are much like this grid's, as resampling would blur it."""
+    for file in files:
+        try:
+            if file.stat().st_size > _SMALL_FILE_BYTES:
+                continue
+            own = read_grid_file(file).history.grid
+        except (OSError, InputError):
+            continue  # it is no plain NetCDF grid; reading it as a covariate reports any fault
+        not_too_fine = grid.dx * grid.dy <= _ALIKE * own.dx * own.dy
+        not_too_coarse = max(own.spacing) <= _ALIKE * max(grid.spacing)
+        if (
+            own.projection == grid.projection
+            and own.mask is None
+            and not_too_fine
+            and not_too_coarse
+        ):
+            # With no margin, which the covariate might not cover.
+            inside = readings.where(grid.site_at(readings.x, readings.y) != OUTSIDE)
+            x, y = grid.unwrap(inside.x), inside.y
+            hair = own.dx / 1000, own.dy / 1000
+            bounds = x.min() - hair[0], y.min() - hair[1], x.max() + hair[0], y.max() + hair[1]
+            return file, own.spanning(bounds)
+    return None
 
 
 def area_for(table: Table, detailed: bool, crs: str | None = None) -> dict[str, Any]:
@@ -80,6 +117,14 @@ class Recording:
         return fit_readings(
             readings, self.grid, self.config.clock.step, progress=progress, ground=self.ground
         )
+
+    def notes(self) -> list[str]:
+        times = (np.array(self.steps) + 0.5) * self.config.clock.step
+        return [
+            f"the covariate '{name}' has no frames for {share:.0%} of the steps; its usual value "
+            "stands in there, with wider error bars"
+            for name, share in self.ground.uncovered(times).items()
+        ]
 
     def estimates(self, model: FieldModel) -> Iterator[Estimate]:
         """One for each of `steps`."""
