@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator
 from dataclasses import replace
-from itertools import count
+from itertools import count, repeat
 
 import numpy as np
 from scipy import fft
@@ -17,6 +17,7 @@ from fieldfleet.model.covariance import Covariance, KernelCovariance
 from fieldfleet.model.dynamics import Drift
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.kernels import Kernel
+from fieldfleet.model.layers import Layer
 from fieldfleet.model.torus import Torus, longest_reach
 
 Truth = Iterator[Floats]
@@ -27,6 +28,8 @@ _RESOLVED = 1e-4  # of the strongest pattern; the torus is no more exact than th
 
 def drawn_from(model: FieldModel, rng: np.random.Generator, first_step: int = 0) -> Truth:
     moving = _main_layer(replace(model, layers=()), rng, first_step)
+    if model.knows_main_layer:
+        moving = repeat(np.zeros(model.grid.sites))  # it is drawn with the others
     fresh, layers = _independent(model, model.stationary, rng), _layers(model, rng, first_step)
     for step in count(first_step):
         frame: Floats = model.mean_at(step) + next(moving) + next(fresh) + next(layers)
@@ -55,10 +58,9 @@ def _fading(model: FieldModel, draws: Iterator[float]) -> Truth:
 def _layers(model: FieldModel, rng: np.random.Generator, first_step: int) -> Truth:
     """The sum of the further layers, true to what the model knows of places."""
     everywhere = np.arange(model.grid.sites)
-    layers = [
-        *(each for each in model.layers if not each.moves),
-        *(each for each in model.layers if each.moves),
-    ]
+    still = [model.main_layer] if model.knows_main_layer else []
+    still += [each for each in model.layers if not each.moves]
+    layers = [*still, *(each for each in model.layers if each.moves)]
     parts = [
         _main_layer(model.of_layer(layer), rng, first_step)
         for layer in layers
@@ -66,7 +68,7 @@ def _layers(model: FieldModel, rng: np.random.Generator, first_step: int) -> Tru
     ]
     memories = [layer.drift.memory for layer in layers for _ in range(layer.parts)]
     fields = np.reshape([next(part) for part in parts], (len(parts), len(everywhere)))
-    correction = _towards_known(model, fields, rng, first_step)
+    correction = _towards_known(model, still, fields, rng, first_step)
     for step in count(first_step):
         time = model.time_of(step)
         factors = [factor for layer in layers for factor in layer.factors(time, everywhere)]
@@ -76,11 +78,10 @@ def _layers(model: FieldModel, rng: np.random.Generator, first_step: int) -> Tru
 
 
 def _towards_known(
-    model: FieldModel, fields: Floats, rng: np.random.Generator, step: int
+    model: FieldModel, still: list[Layer], fields: Floats, rng: np.random.Generator, step: int
 ) -> Floats:
     """What turns a draw of each part from its prior into one from what is known."""
     correction = np.zeros(fields.shape)
-    still = [layer for layer in model.layers if not layer.moves]
     patterns, mean, learned = recall(model, Patterns.none(still, model.grid.sites, _PATTERNS), step)
     if not patterns.size:
         return correction

@@ -10,6 +10,7 @@ import pytest
 from scipy.spatial.distance import cdist
 
 from fieldfleet import Filter
+from fieldfleet.engine.events import ModelChange
 from fieldfleet.engine.replay import by_step
 from fieldfleet.errors import InputError
 from fieldfleet.files.models import model_on, read_model, write_model
@@ -18,6 +19,7 @@ from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.likelihood import Parameters
 from fieldfleet.learning.recipe import Recipe
 from fieldfleet.learning.rehearsal import Rehearsal
+from fieldfleet.learning.remembering import remembering
 from fieldfleet.learning.report import findings
 from fieldfleet.learning.samples import Samples
 from fieldfleet.learning.terms import Term
@@ -85,6 +87,38 @@ def test_places_survive_the_model_file_and_another_grid():
     finer = model_on(read_model(file), Grid.from_bounds([-25, -25, 1025, 1025], 50), 1.0)
     usual = Filter(finer).forecast(30)[0].ravel()[finer.grid.site_at(*PIXELS[sites].T)]
     assert np.std(usual - truth[:140].mean(axis=0)) < 0.3
+
+
+@pytest.mark.parametrize(
+    "belief", [{}, {"kind": "low_rank"}, {"kind": "tiled", "tile": 5, "overlap": 4}], ids=str
+)
+def test_a_slow_main_layer_is_remembered_as_an_unbroken_filter_has_it(belief):
+    rng = np.random.default_rng(0)
+    sites = rng.choice(100, 15, replace=False)
+    values = rng.normal(20 + 5 * drawn(PIXELS[sites], 21, 400, 300, rng), 0.3)
+    values[5:, :5] = np.nan
+    field = {
+        "memory": 300,
+        "noise_std": 0.3,
+        "layer": [{"std": 3, "kernel": "uniform", "memory": 50}],
+    }
+    config = config_of(field=field, belief=belief, sensors={"calibrate": False, "faults": False})
+    model, taken = config.build_model(), read_at(PIXELS[sites], values)
+    unbroken = (
+        config_of(field=field, sensors=dict(config.sensors))
+        .build_engine(model)
+        .catch_up(20, taken)
+        .estimate()
+    )
+    resumed = config.build_engine(model, 20)
+    resumed.tracker.restart(
+        resumed.tracker.current.predict(30).changed(
+            ModelChange(0, remembering(model, taken.where(taken.time < 20)))
+        )
+    )
+    found = resumed.catch_up(20, taken.where(taken.time > 20)).estimate()
+    assert rms(found.mean - unbroken.mean) < (0.5 if "tile" in belief else 0.01)
+    assert found.std == pytest.approx(unbroken.std, rel=0.1 if "tile" in belief else 0.01)
 
 
 def test_replaying_the_fitted_record_counts_no_reading_twice():

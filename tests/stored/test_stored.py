@@ -20,11 +20,13 @@ from fieldfleet import Filter
 from fieldfleet.files.models import read_model
 from fieldfleet.files.tables import read_table
 from fieldfleet.service.embedded import free_port
-from tests.live import PREFIX, Peer, daemon_process
+from tests.live import PREFIX, Peer, daemon_process, daemon_thread
 from tests.support import cli
 
 STORED = Path(__file__).parent / "format1"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
+LAYERED = Path(__file__).parent / "format2"  # of the model file
+LAYERED_EXPECTED = json.loads((LAYERED / "expected.json").read_text())
 
 
 @pytest.mark.parametrize("checkpoint", [True, False])
@@ -82,3 +84,27 @@ def test_a_format_1_wind_along_a_turned_grid_still_blows_that_way(tmp_path):
     down, across = model.dynamics.shift(model.grid, 1, 0, None)[0] * model.grid.spacing[::-1]
     assert (down, across) == pytest.approx((0, 3), abs=0.01)
     assert abs(model.dynamics.wind.values.ravel()[1]) > 2
+
+
+@pytest.mark.parametrize("checkpoint", [True, False])
+def test_a_state_directory_with_learned_layers_and_a_record_of_places_opens(
+    broker, tmp_path, checkpoint
+):
+    path = shutil.copytree(LAYERED, tmp_path / "copy") / "config.toml"
+    with path.open("a") as config:
+        config.write(f'[mqtt]\nurl = "mqtt://127.0.0.1:{broker}"\nprefix = "{PREFIX}"\n')
+        config.write(f'[http]\nlisten = "127.0.0.1:{free_port()}"\n')
+    if not checkpoint:
+        (path.parent / "state/checkpoint.zip").unlink()
+    with daemon_thread(path) as web:
+        found = web.json("/api/v1/map.json")
+    # Most of its readings were pruned, so only the checkpoint gives the very same map.
+    for name, values in LAYERED_EXPECTED["map"].items():
+        assert found[name] == pytest.approx(values, abs=1e-6 if checkpoint else 0.5)
+
+
+def test_a_format_2_model_file_gives_the_same_forecast():
+    field = Filter(read_model(LAYERED / "linked.zip"))
+    field.step([150], [250], [44.0])
+    for name, values in zip(("mean", "std"), field.forecast(2), strict=True):
+        assert values.ravel() == pytest.approx(LAYERED_EXPECTED["linked"][name], abs=1e-6)

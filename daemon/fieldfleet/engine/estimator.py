@@ -98,6 +98,8 @@ class Estimator:
         kept = self.recent.where((records["fault"] == 0) & ~self.recent.wild).where(
             np.s_[-_CARRIED_OVER:]
         )
+        if model.knows_main_layer:
+            kept = kept.where(kept.step > model.last_known_step)
         age = self.step - kept.step
         aged = (
             np.expm1(np.minimum(2 * model.fading_rate * age, 30))

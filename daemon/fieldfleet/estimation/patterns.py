@@ -118,6 +118,9 @@ class Patterns:
             products[rows] = fields @ fields.transpose(0, 2, 1)
         return products
 
+    def without_first(self) -> "Patterns":
+        return Patterns(self.layers[1:], self.budget, self.anchors[1:], self.shapes[1:])
+
     def positions_in(self, grown: "Patterns") -> Ints:
         """Where each coefficient went."""
         pairs = zip(self.each_part(), grown.each_part(), strict=True)

@@ -51,9 +51,21 @@ class Layering:
         model, sites = self.model, self.model.grid.sites
         moving = model.moving_part()
         carrier = NothingMoves(model, step) if moving is None else self.make_carrier(moving, step)
-        blank = Patterns.none(self.still, sites, self.budget, self.dtype)
-        patterns, mean, learned = recall(model, blank, step)
-        shared: Floats = np.zeros((len(carrier.moving), patterns.size), self.dtype)
+        in_carrier = moving is not None and model.knows_main_layer
+        layers = (model.main_layer, *self.still) if in_carrier else self.still
+        patterns, mean, learned = recall(
+            model, Patterns.none(layers, sites, self.budget, self.dtype), step
+        )
+        gain = np.zeros((len(carrier.moving), 0))
+        if in_carrier:
+            shapes, patterns = patterns.shapes[0], patterns.without_first()
+            count, state = shapes.shape[1], np.zeros((len(carrier.moving), 1 + learned.shape[1]))
+            state[:sites] = shapes @ np.column_stack([mean, learned])[:count].astype(shapes.dtype)
+            gain, mean, learned = state[:, 1:], mean[count:], learned[count:]
+            carrier = carrier.informed(gain, np.zeros(gain.shape[1])).with_moving(
+                state[:, 0].copy()
+            )
+        shared: Floats = (gain @ -learned[:, : gain.shape[1]].T).astype(self.dtype)
         at_site = patterns.products(learned, sites)
         return Prediction(self, carrier, patterns, mean, learned @ learned.T, shared, at_site)
 

@@ -102,7 +102,7 @@ class TiledBelief:
         )
         if not model.still_layers:
             return belief
-        return belief._patched(belief.host, belief.host.call("describe")[1])
+        return belief._patched(*belief.host.call("describe"))
 
     @property
     def model(self) -> FieldModel:

@@ -130,8 +130,13 @@ class TileGroup:
         beliefs = {index: each.predict(steps, wind) for index, each in self.beliefs.items()}
         return type(self)(beliefs), {index: _patch(each) for index, each in beliefs.items()}
 
-    def describe(self) -> tuple[None, dict[int, Patch]]:
-        return None, {index: _patch(each) for index, each in self.beliefs.items()}
+    def describe(self) -> tuple[Self, dict[int, Patch]]:
+        """For a start that knows places. It hands over the moving mean, as an update does."""
+        beliefs = {index: each.about_zero() for index, each in self.beliefs.items()}
+        patches = {
+            i: _patch(beliefs[i])._replace(moving=each.moving) for i, each in self.beliefs.items()
+        }
+        return type(self)(beliefs), patches
 
     def update(self, innovations: Mapping[int, Observations]) -> tuple[Self, dict[int, Patch]]:
         beliefs, patches = dict(self.beliefs), {}

@@ -20,6 +20,7 @@ _ACROSS_A_ROAD = 1 / 8  # of that extent
 _COVERED = 0.5  # of the area's extent, for the readings to speak for all of it
 _LEVEL_REACH = 3  # times the readings' extent
 _LONGEST, _ALONG_ONE_PASS = 5, 1 / 3  # ranges, in those extents
+_UNSEEN_GROUND = 1.5  # factor on the error bars, as so little ground may be calmer than the rest
 _MOST_PLACES = 600
 _FEW_PAIRS = 0.05  # share of all pairs of places
 _TOGETHER = 0.08  # of the readings' extent, as a standard deviation within a step
@@ -102,6 +103,13 @@ class Footprint:
         np.minimum.at(first, site, samples.step)
         np.maximum.at(last, site, samples.step)
         return self.lone and bool(np.mean(last - first > _RETURN_AFTER * samples.span) < _RETURNS)
+
+    @property
+    def least_calibration(self) -> float:
+        """Hidden readings lie among the shown ones, which flatters a model where there are gaps."""
+        if self.one_pass or self.gap is not None:
+            return _UNSEEN_GROUND
+        return 0.0 if self.road is None else 1.0
 
     def notes(self) -> list[str]:
         notes = []

@@ -16,12 +16,13 @@ from fieldfleet.learning.folds import Fold, make_folds
 from fieldfleet.learning.footprint import Footprint
 from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.guess import guessed_model
-from fieldfleet.learning.linking import linked, stations_in
+from fieldfleet.learning.linking import linked
 from fieldfleet.learning.parametric import Fitter
 from fieldfleet.learning.recipe import Recipe
 from fieldfleet.learning.rehearsal import KNOWN_PATTERNS, Rehearsal
 from fieldfleet.learning.samples import Samples
 from fieldfleet.learning.screening import plausible, scale_groups
+from fieldfleet.learning.stations import stations_in
 from fieldfleet.learning.thinning import bounded_for_a_run
 from fieldfleet.learning.validation import Verdict
 from fieldfleet.model.dynamics import Drift
@@ -107,7 +108,7 @@ def _cautions(recipe: Recipe, samples: Samples) -> list[str]:
                 f"'{name}' was read only from {low:.4g} to {high:.4g}, and {share:.0%} of the area "
                 "lies well beyond that; the map there is an extrapolation, with wider error bars"
             )
-    if recipe.scatter is None and recipe.nugget_doubt > recipe.parameters.nugget / 2:
+    if recipe.scatter is None and recipe.nugget_doubt > recipe.parameters.nugget / 3:
         notes.append(
             "the readings cannot pin down the noise, so it has a cautious value; "
             "set noise_std if you know it"
@@ -166,8 +167,8 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
     if trusted is not None:
         recipe = linked(recipe, on_scale(recipe.transform), trusted)
     calibration = standings.verdicts[standings.leader].calibration
-    # Hidden readings lie among the shown ones, which flatters a model where there are gaps.
-    if len(samples.value) < _FEWEST_TO_NARROW or Footprint(samples).notes():
+    calibration = max(calibration, Footprint(samples).least_calibration)
+    if len(samples.value) < _FEWEST_TO_NARROW:
         calibration = max(calibration, 1.0)
     record = Samples.of_readings(bounded, ground.grid, seconds, recipe.transform).on(ground)
     rehearsal = Rehearsal.of(recipe, record, np.ones(len(record.value), bool), KNOWN_PATTERNS)

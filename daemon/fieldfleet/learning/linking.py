@@ -7,26 +7,14 @@ import numpy as np
 from fieldfleet.arrays import Bools, Floats, Ints
 from fieldfleet.learning.recipe import Recipe
 from fieldfleet.learning.samples import Samples
+from fieldfleet.learning.stations import stations_in
 from fieldfleet.learning.structures import LASTING
 from fieldfleet.learning.terms import Term
 from fieldfleet.model.places import Links
 
-_FEWEST_STEPS = 20  # of one station's record
-_FEWEST_STATIONS, _MOST_STATIONS = 5, 500
 _MOST_STEPS = 1500
-_SHARE_OF_SAMPLES = 0.8  # that the stations must hold, for this to be a network of them
-_SHARE_OF_STEPS = 0.25  # that a station must be read in; a robot's favourite pixel is no station
 _PASSING = 1 / 8  # of the record; a layer with a longer memory shows too few values in it
 _ROUNDS = 4  # of filling the gaps
-
-
-def stations_in(samples: Samples) -> Ints:
-    """The sites with long records. None, unless they are nearly the whole fleet."""
-    sites, counts = np.unique(samples.site, return_counts=True)
-    long = counts >= max(_FEWEST_STEPS, _SHARE_OF_STEPS * len(np.unique(samples.step)))
-    if long.sum() < _FEWEST_STATIONS or counts[long].sum() < _SHARE_OF_SAMPLES * counts.sum():
-        return sites[:0]
-    return np.sort(sites[long][np.argsort(-counts[long], kind="stable")[:_MOST_STATIONS]])
 
 
 def linked(recipe: Recipe, samples: Samples, trust: float) -> Recipe:

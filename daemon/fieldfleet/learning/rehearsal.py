@@ -32,7 +32,7 @@ _TABULATED_SITES = 800
 _TAIL_NUGGET = 1e-3  # of the variance
 _WORTH_KNOWING = 10  # steps of memory, for a layer's state to be kept in the model
 _LEARNED_ENOUGH = 1e-3  # share of a direction's variance
-_FEWEST_SURPRISES = 100
+_FEWEST_SURPRISES = 30
 _QUANTILES = 101
 
 
@@ -46,9 +46,10 @@ class Foretold(NamedTuple):
 Drifting = Callable[[Ints, Ints], Floats]  # the main layer's covariance between samples
 
 
-def on_own_sites(samples: Samples) -> tuple[Samples, Ints]:
-    """On a grid of only the sites that were read, and which those are."""
-    sites, site = np.unique(samples.site, return_inverse=True)
+def on_own_sites(samples: Samples, others: Ints | None = None) -> tuple[Samples, Ints]:
+    """On a grid of only the sites that were read and any `others`, and which those are."""
+    sites = np.unique(samples.site if others is None else np.r_[samples.site, others])
+    site = np.searchsorted(sites, samples.site)
     ground = samples.ground.on_sites(sites)
     return replace(samples, grid=ground.grid, site=site, surroundings=ground), sites
 
@@ -251,11 +252,7 @@ class Rehearsal:
         for layer, anchors, shapes, spans in zip(
             patterns.layers, patterns.anchors, patterns.shapes, patterns.spans, strict=True
         ):
-            if (
-                layer.name != MAIN
-                and len(anchors)
-                and layer.drift.memory >= _WORTH_KNOWING * self._model.step_seconds
-            ):
+            if len(anchors) and layer.drift.memory >= _WORTH_KNOWING * self._model.step_seconds:
                 places = np.column_stack(grid.centres(grid.pixel_of_site[anchors]))
                 layers.append(KnownLayer(layer.name, layer.parts, places))
                 entries += [np.arange(span.start, span.stop) for span in spans]

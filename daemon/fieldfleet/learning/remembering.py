@@ -10,6 +10,7 @@ from fieldfleet.learning.screening import plausible
 from fieldfleet.learning.thinning import bounded_for_a_run
 from fieldfleet.model.dynamics import Drift
 from fieldfleet.model.field import FieldModel
+from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.model.layers import Layer
 from fieldfleet.model.readings import Readings
 
@@ -22,7 +23,10 @@ def remembering(model: FieldModel, readings: Readings) -> FieldModel:
         return model
     grid, seconds = model.grid, model.step_seconds
     readings = bounded_for_a_run(readings.where(plausible(readings.value)), grid, seconds)
-    samples, sites = on_own_sites(Samples.of_readings(readings, grid, seconds, model.transform))
+    known = [each.places for each in model.known.layers] if model.known else [np.zeros((0, 2))]
+    earlier = grid.site_at(*np.vstack(known).T)
+    samples = Samples.of_readings(readings, grid, seconds, model.transform)
+    samples, sites = on_own_sites(samples, earlier[earlier != OUTSIDE])
     fresh = 0.0 if model.stationary is None else float(model.stationary.diagonal().mean())
     still = replace(
         model,

@@ -99,7 +99,7 @@ def knows_places(model: FieldModel) -> bool:
 
 def model_warnings(model: FieldModel, now: float) -> list[str]:
     """What a user who has edited a config, or kept an old file, would not notice."""
-    warnings, names = [], {layer.name for layer in model.layers}
+    warnings, names = [], {MAIN, *(layer.name for layer in model.layers)}
     for known in () if model.known is None else model.known.layers:
         if known.name not in names:
             warnings.append(f"no layer is named '{known.name}', so what is known of it is not used")

@@ -12,11 +12,14 @@ import numpy as np
 from fieldfleet.learning.footprint import Footprint
 from fieldfleet.learning.likelihood import Knob, Parameters
 from fieldfleet.learning.samples import Samples
+from fieldfleet.learning.stations import stations_in
 from fieldfleet.learning.terms import Term
 from fieldfleet.model.field import DAY, MAIN
 
 YEAR = 31_556_952.0
 LEVEL, LOCAL, LASTING, COMMON = "level", "local", "lasting", "common"
+OWN = "own"  # what lasts of a station and says nothing of the next pixel
+_OWN_RANGE = 0.2  # pixels
 _CYCLES = {"daily": DAY, "half-daily": DAY / 2, "yearly": YEAR, "half-yearly": YEAR / 2}
 _FEWEST_STEPS_A_WAVE = 3
 _FEWEST_CYCLES = 1.8  # of the day or the year, for either of its waves
@@ -78,6 +81,8 @@ class Structures:
             Term(LASTING, 0.2, 20.0 * span, extent / 12),
             Term(COMMON, 0.1, 8 * beat),
         ]
+        if self._many_sites and len(stations_in(self.samples)):
+            terms.append(Term(OWN, 0.03, 20.0 * span, _OWN_RANGE * min(self.samples.grid.spacing)))
         for name in self.samples.ground.covariates:
             terms.append(Term(f"{name}, wandering", 0.02, 8 * beat, covariate=name))
         for name, seconds in _CYCLES.items():
@@ -107,7 +112,7 @@ class Structures:
         for term in given.terms:
             if term.name in usual:
                 knobs += self._of_term(term, usual[term.name])
-            may_stretch = stretched and self._shows_its_shape(term)
+            may_stretch = stretched and term.name != OWN and self._shows_its_shape(term)
             if term.name in usual and not term.uniform and (may_stretch or any(term.stretch)):
                 knobs += [
                     Knob(term.name, name, -_MOST_STRETCH, _MOST_STRETCH, 0, 1, 1)
@@ -126,12 +131,14 @@ class Structures:
         name, span, pixel = term.name, self.samples.span, min(self.samples.grid.spacing)
         least = 1e-4 if name == MAIN else 1e-6
         knobs = [Knob(name, "variance", least, 3, usual.variance, 2.5)]
-        if name == LASTING:
+        if name in (LASTING, OWN):
             knobs.append(Knob(name, "memory", span / 4, 200 * span, usual.memory, 1.5))
         elif term.period is not None:
             knobs.append(Knob(name, "memory", term.period, 200 * span, usual.memory, 2))
         elif span and not self.footprint.one_pass:
             knobs.append(Knob(name, "memory", 0.2, 20 * span, usual.memory, 2.5))
+        if name == OWN:
+            return knobs
         if not term.uniform:
             knobs.append(
                 Knob(

@@ -89,6 +89,13 @@ class FieldModel:
         return mean
 
     @property
+    def knows_main_layer(self) -> bool:
+        """`known` covers the main layer too, as it does if that is still and slow."""
+        known = () if self.known is None else self.known.layers
+        at_rest = self.rests_at_prior and not self.main_layer.moves
+        return at_rest and any(each.name == MAIN for each in known)
+
+    @property
     def last_known_step(self) -> int:
         """Of the record that it was fitted to; −1 if it knows nothing of places."""
         return -1 if self.known is None else int(self.known.times[-1] // self.step_seconds)
