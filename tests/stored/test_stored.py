@@ -29,14 +29,19 @@ LAYERED = Path(__file__).parent / "format2"  # of the model file
 LAYERED_EXPECTED = json.loads((LAYERED / "expected.json").read_text())
 
 
-@pytest.mark.parametrize("checkpoint", [True, False])
-def test_a_format_1_state_directory_opens_whole(broker, tmp_path, checkpoint):
-    path = shutil.copytree(STORED, tmp_path / "copy") / "config.toml"
+def copied(stored, tmp_path, broker, checkpoint):
+    path = shutil.copytree(stored, tmp_path / "copy") / "config.toml"
     with path.open("a") as config:
         config.write(f'[mqtt]\nurl = "mqtt://127.0.0.1:{broker}"\nprefix = "{PREFIX}"\n')
         config.write(f'[http]\nlisten = "127.0.0.1:{free_port()}"\n')
     if not checkpoint:
         (path.parent / "state/checkpoint.zip").unlink()
+    return path
+
+
+@pytest.mark.parametrize("checkpoint", [True, False])
+def test_a_format_1_state_directory_opens_whole(broker, tmp_path, checkpoint):
+    path = copied(STORED, tmp_path, broker, checkpoint)
     with daemon_process(path) as web, Peer(broker) as peer:
         found = web.json("/api/v1/map.json")
         for name, values in EXPECTED["map"].items():
@@ -90,12 +95,7 @@ def test_a_format_1_wind_along_a_turned_grid_still_blows_that_way(tmp_path):
 def test_a_state_directory_with_learned_layers_and_a_record_of_places_opens(
     broker, tmp_path, checkpoint
 ):
-    path = shutil.copytree(LAYERED, tmp_path / "copy") / "config.toml"
-    with path.open("a") as config:
-        config.write(f'[mqtt]\nurl = "mqtt://127.0.0.1:{broker}"\nprefix = "{PREFIX}"\n')
-        config.write(f'[http]\nlisten = "127.0.0.1:{free_port()}"\n')
-    if not checkpoint:
-        (path.parent / "state/checkpoint.zip").unlink()
+    path = copied(LAYERED, tmp_path, broker, checkpoint)
     with daemon_thread(path) as web:
         found = web.json("/api/v1/map.json")
     # Most of its readings were pruned, so only the checkpoint gives the very same map.

@@ -24,6 +24,7 @@ _BELIEFS = 5
 _BYTES_A_SITE = 500  # maps, indices and the drift's matrix
 # Budgets for the still layers. So many patterns about double the cost of a step.
 _PATTERNS, _FEWEST_PATTERNS, _STATION_PATTERNS = 1200, 256, 3000
+_TILED_COVER = 3  # times over, about
 _LOW_RANK_VALUES, _STATION_VALUES = 100_000_000, 80_000_000  # patterns times sites
 
 
@@ -62,8 +63,7 @@ class Sizing:
         budget = settings.patterns or sizing.patterns
         if not model.still_layers:
             return replace(sizing, patterns=budget)
-        # Tiles cover the area about three times.
-        sites = model.grid.sites * (3 if kind == "tiled" else 1)
+        sites = model.grid.sites * (_TILED_COVER if kind == "tiled" else 1)
         count = min(budget, _most_patterns(model))
         numbers = sites * count * (1 + _moving_layers(model)) + 2 * count**2
         size = 4 * (
@@ -181,7 +181,7 @@ def _tiled(model: FieldModel, settings: BeliefSettings, reason: str) -> Sizing:
     count = (
         math.prod(max(round(length / core), 1) for length in grid.shape) * grid.sites / grid.size
     )
-    budget = min(_PATTERNS, each // 2)
+    budget = min(_PATTERNS, each // 2, _LOW_RANK_VALUES // (_TILED_COVER * grid.sites))
     each *= _moving_layers(model)
     size, rank = 8 * each**2 * count, None
     if can_cut and (settings.rank or size > _DENSE_TILES_BYTES or each > DENSE_SITES):

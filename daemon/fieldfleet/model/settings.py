@@ -56,6 +56,7 @@ def _numbers_or_file(given: Any, info: ValidationInfo) -> Floats | Path:
 
 Numbers = Annotated[Any, PlainValidator(_numbers_or_file)]
 KernelName = Annotated[Family, BeforeValidator(lambda name: str(name).lower().replace("-", "_"))]
+DistanceName = Annotated[Distance, BeforeValidator(lambda name: str(name).strip().lower())]
 
 
 def _crs_name(name: str) -> str:
@@ -189,7 +190,7 @@ class MotionSettings(CovarianceSettings):
 
 class LayerSettings(MotionSettings):
     name: Annotated[str, Field(min_length=1)] | None = None
-    distance: Distance | None = None
+    distance: DistanceName | None = None
     period: Duration | None = None
     covariate: str | None = None
     centre: float | None = None
@@ -256,7 +257,7 @@ class FieldSettings(MotionSettings):
     stationary: CovarianceSettings | None = None
     process_noise: CovarianceSettings | None = None
     propagator: PropagatorSettings | None = None
-    distance: Distance = "straight"
+    distance: DistanceName = "straight"
     layer: Annotated[tuple[LayerSettings, ...], Field(max_length=MOST_LAYERS)] = ()
     transform: TransformName | None = None
     transform_offset: Positive | None = None
