@@ -238,6 +238,27 @@ def test_one_drive_invents_no_wind_and_keeps_its_track():
     assert np.mean(np.abs(error) < 1.645 * std) > 0.75
 
 
+def test_an_error_that_each_bus_carries_along_is_noise_and_no_part_of_the_field():
+    rng = np.random.default_rng(0)
+    truth, own = (
+        20 + 5 * drawn(PIXELS, 40, 600, 3, rng),
+        1.2 * drawn(1e6 * PIXELS[:10], 40, 1, 50, rng),
+    )
+    rows = [
+        (
+            f"bus{bus}",
+            step + 0.5,
+            *PIXELS[site],
+            truth[step, site] + own[step, bus] + rng.normal(0, 0.1),
+        )
+        for step in range(40)
+        for bus, site in enumerate(10 * np.arange(10) + (step + 3 * np.arange(10)) % 10)
+    ]
+    model = fit_readings(readings(*rows), GRID, 1.0).model
+    assert model.speed == 0
+    assert np.sqrt(model.noise_variance) == pytest.approx(rms(own), rel=0.35)
+
+
 def test_the_ground_between_two_clusters_is_called_unknown():
     grid, rng = Grid.from_bounds([0, 0, 3000, 3000], 100), np.random.default_rng(0)
     places = np.vstack([rng.uniform(low, low + 400, (8, 2)) for low in (0, 2600)])

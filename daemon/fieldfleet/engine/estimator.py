@@ -31,7 +31,6 @@ _SCORES_KEPT, _SCORES_NEEDED = 400, 40
 # A node that has just read its own pixel tests the noise, and says nothing of the map's error bars.
 _INFORMATIVE = 0.2  # of the map's mean variance
 _MOST_COMPARED = 600  # readings of one step
-_NARROWING = 0.5  # of the change that the readings ask for
 _CARRIED_OVER = 500  # readings, into a new model
 
 
@@ -69,10 +68,6 @@ class Estimator:
         if not self.settings.calibrate or np.isnan(self.consistency):
             return self.model.calibration
         error, chance = np.log(np.clip(self.consistency, 0.25, 10)), 0.9 / np.sqrt(len(self.scores))
-        if self.model.layers and error < 0:
-            # A calm spell where the nodes are says little of the lasting layers where they are not.
-            error *= _NARROWING
-            chance *= _NARROWING
         return float(
             self.model.calibration * np.exp(error * np.clip(abs(error) / chance - 2.5, 0, 1))
         )

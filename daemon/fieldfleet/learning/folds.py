@@ -53,7 +53,7 @@ class Fold:
             "value": np.r_[shown.value, np.zeros(asked)],
             "count": np.r_[shown.count, np.ones(asked)],
         }
-        both = replace(shown, **{name: each[order] for name, each in columns.items()})
+        both = replace(shown, node=None, **{name: each[order] for name, each in columns.items()})
         rehearsal = Rehearsal.of(recipe, both, order < len(shown.step), _BUDGET)
         try:
             mean, variance = (each[self.question] for each in rehearsal.run())
@@ -62,7 +62,7 @@ class Fold:
             return Verdict.of(
                 np.full(len(self.value), np.inf), np.zeros(len(self.value)), self.later
             )
-        noise = (recipe.parameters.nugget + (recipe.scatter or 0)) * recipe.spread**2
+        noise = (recipe.nugget + (recipe.scatter or 0)) * recipe.spread**2
         errors = expected_reading(recipe.transform, mean, variance, floor) - self.value
         latent = self.value if recipe.transform is None else recipe.transform.forward(self.value)
         return Verdict.of(errors, (latent - mean) / np.sqrt(variance + noise), self.later)

@@ -20,7 +20,7 @@ _ROUNDS = 4  # of filling the gaps
 def linked(recipe: Recipe, samples: Samples, trust: float) -> Recipe:
     """`trust` is what the layers' own covariance is worth, in steps of record for each station."""
     stations = stations_in(samples)
-    passing = [each for each in recipe.parameters.terms if _passes(each, samples.span)]
+    passing = [each for each in recipe.field_terms if _passes(each, samples.span)]
     if not len(stations) or all(each.uniform for each in passing):
         return recipe
     ground, every = samples.ground.on_sites(stations), np.arange(len(stations))

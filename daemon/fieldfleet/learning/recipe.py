@@ -9,6 +9,7 @@ import numpy as np
 from fieldfleet.learning.footprint import Road
 from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.likelihood import Parameters
+from fieldfleet.learning.samples import SAME_NODE
 from fieldfleet.learning.terms import Term
 from fieldfleet.model.covariance import KernelCovariance
 from fieldfleet.model.dynamics import Drift, Schedule
@@ -52,6 +53,16 @@ class Recipe:
     def moves(self) -> bool:
         return self.parameters.term(MAIN).moves
 
+    @property
+    def nugget(self) -> float:
+        """With each node's own error, which the filter counts as noise."""
+        own = sum(term.variance for term in self.parameters.terms if term.covariate == SAME_NODE)
+        return self.parameters.nugget + own
+
+    @property
+    def field_terms(self) -> list[Term]:
+        return [term for term in self.parameters.terms if term.covariate != SAME_NODE]
+
     def kernel(self, term: Term) -> Kernel:
         variance, stretch = term.variance * self.spread**2, term.stretch
         if term.covariate is not None:
@@ -93,11 +104,11 @@ class Recipe:
         return replace(linear, covariance=doubt, name=name, coefficient=0.0, beyond=slope.read)
 
     def on(self, ground: Ground) -> FieldModel:
-        layers = {term.name: self.layer(term, ground) for term in self.parameters.terms}
+        layers = {term.name: self.layer(term, ground) for term in self.field_terms}
         main, unit = layers.pop(MAIN), self.spread**2
-        noise, local = self.parameters.nugget, 0.0
+        noise, local = self.nugget, 0.0
         if self.scatter is not None:
-            noise, local = self.scatter, self.parameters.nugget
+            noise, local = self.scatter, self.nugget
         model = FieldModel(
             ground.grid,
             self.step_seconds,

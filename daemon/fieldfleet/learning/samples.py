@@ -11,11 +11,12 @@ from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.history import History
 from fieldfleet.learning.terms import Pairs
 from fieldfleet.learning.thinning import chosen, pixel_steps
-from fieldfleet.model.grid import Grid
+from fieldfleet.model.grid import Grid, least_in_each
 from fieldfleet.model.readings import Readings
 from fieldfleet.model.transform import Transform
 
 _MOST = 300_000  # so many say all that a parametric model can hear
+SAME_NODE = "\0node"  # stands among the covariates for "one node read both"
 FLAT_DIMS = 4  # of `Ground.metres`; a further one only keeps separate lakes apart
 _FEWEST_REPEATS, _SHARE_OF_REPEATS = 20, 0.05  # for the scatter to speak for the whole fleet
 
@@ -38,6 +39,7 @@ class Samples:
     scatter: float | None = None  # variance of a node's readings at one site and step
     exact: bool = False  # the values are the field itself, and not readings of it
     surroundings: Ground | None = None  # if the user knows more than the grid
+    node: Ints | None = None  # which node read most of each; −1 if it has no name
 
     @classmethod
     def of_history(cls, history: History, transform: Transform | None) -> "Samples":
@@ -65,7 +67,9 @@ class Samples:
         step, site, group = pixel_steps(readings, grid, step_seconds)
         count = np.bincount(group).astype(float)
         value, scatter = sum_by(group, raw) / count, _scatter(readings, raw, group)
-        whole = cls(grid, step_seconds, step, site, value, count, scatter)
+        whole = cls(
+            grid, step_seconds, step, site, value, count, scatter, node=_readers(readings, group)
+        )
         return whole.where(chosen(step, site, _MOST))
 
     def where(self, kept: Bools) -> "Samples":
@@ -75,6 +79,7 @@ class Samples:
             site=self.site[kept],
             value=self.value[kept],
             count=self.count[kept],
+            node=None if self.node is None else self.node[kept],
         )
 
     def on(self, ground: Ground) -> "Samples":
@@ -119,6 +124,9 @@ class Samples:
             )
             for name, each in self.standard_covariates.items()
         }
+        if self.node is not None:
+            one, other = self.node[first][..., None], self.node[second][..., None, :]
+            products[SAME_NODE] = ((one == other) & (one >= 0)).astype(np.float32)
         return Pairs(
             here[..., None] - there[..., None, :],
             now[..., None] - then[..., None, :],
@@ -137,6 +145,15 @@ class Samples:
     def span(self) -> int:
         """Steps from the first sample to the last."""
         return int(np.ptp(self.step))
+
+
+def _readers(readings: Readings, group: Ints) -> Ints:
+    names, node = np.unique(readings.node.astype(str), return_inverse=True)
+    runs, counts = np.unique(group * len(names) + node, return_counts=True)
+    if not len(runs):
+        return runs
+    most = runs[least_in_each(runs // len(names), -counts.astype(float))] % len(names)
+    return np.where(names[most] == "", -1, most)
 
 
 def _scatter(readings: Readings, values: Floats, group: Ints) -> float | None:

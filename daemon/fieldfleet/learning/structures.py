@@ -11,7 +11,7 @@ import numpy as np
 
 from fieldfleet.learning.footprint import Footprint
 from fieldfleet.learning.likelihood import Knob, Parameters
-from fieldfleet.learning.samples import Samples
+from fieldfleet.learning.samples import SAME_NODE, Samples
 from fieldfleet.learning.stations import stations_in
 from fieldfleet.learning.terms import Term
 from fieldfleet.model.field import DAY, MAIN
@@ -26,6 +26,8 @@ _FEWEST_CYCLES = 1.8  # of the day or the year, for either of its waves
 _FEWEST_STEPS = 4  # for layers to be told apart by their memories
 _WIDEST_BLUR = 1.5  # pixels a step; more makes the filter slow, and is really a short memory
 _MOST_STRETCH = math.log(30)
+_FEWEST_NODES, _SITES_A_MOVING_NODE = 3, 5
+_MOST_OF_NODES = 0.1  # of the variance; a few nodes on their own routes could claim it all
 _GUESSED_MEMORY = 10.0
 _FROZEN = 100.0  # times the length of the record
 # Every block sees the same few values of a slow layer, and the likelihood takes them as new ones.
@@ -60,7 +62,23 @@ class Structures:
         doubts = [
             Term(name, 0.25, math.inf, covariate=name) for name in self.samples.ground.covariates
         ]
-        return Parameters((main, *doubts, *([self.level()] if wandering else [])), 0.05)
+        return Parameters(
+            (main, *doubts, *self._of_nodes, *([self.level()] if wandering else [])), 0.05
+        )
+
+    @cached_property
+    def _of_nodes(self) -> list[Term]:
+        """What a moving node carries along. Left out, it would look like a wind along the roads."""
+        node, site = self.samples.node, self.samples.site
+        if node is None or self.footprint.lone:
+            return []
+        nodes, visits = (
+            len(np.unique(node[node >= 0])),
+            len(np.unique(np.c_[node, site][node >= 0], axis=0)),
+        )
+        if nodes < _FEWEST_NODES or visits < _SITES_A_MOVING_NODE * nodes:
+            return []
+        return [Term(SAME_NODE, 0.02, 10 * self._beat, covariate=SAME_NODE)]
 
     def level(self) -> Term:
         """A record cannot show changes slower than itself, so these are taken on trust."""
@@ -108,7 +126,10 @@ class Structures:
     def knobs(self, given: Parameters, stretched: bool = False) -> list[Knob]:
         most_noise = 1e-3 if self.samples.exact else 1.0
         knobs = [Knob(None, "nugget", 1e-6, most_noise, min(0.02, most_noise / 10), 3)]
-        usual = {each.name: each for each in (self.single(False).term(MAIN), *self._optional)}
+        usual = {
+            each.name: each
+            for each in (self.single(False).term(MAIN), *self._optional, *self._of_nodes)
+        }
         for term in given.terms:
             if term.name in usual:
                 knobs += self._of_term(term, usual[term.name])
@@ -130,7 +151,8 @@ class Structures:
     def _of_term(self, term: Term, usual: Term) -> list[Knob]:
         name, span, pixel = term.name, self.samples.span, min(self.samples.grid.spacing)
         least = 1e-4 if name == MAIN else 1e-6
-        knobs = [Knob(name, "variance", least, 3, usual.variance, 2.5)]
+        most = _MOST_OF_NODES if name == SAME_NODE else 3
+        knobs = [Knob(name, "variance", least, most, usual.variance, 2.5)]
         if name in (LASTING, OWN):
             knobs.append(Knob(name, "memory", span / 4, 200 * span, usual.memory, 1.5))
         elif term.period is not None:
