@@ -98,6 +98,7 @@ def test_the_fleet_and_its_instructions_outlive_a_restart(each_broker, tmp_path)
         assert peer.latest("nodes/b/target", 2)["state"] == "paused"
 
 
+@pytest.mark.slow
 def test_kill_9_under_load_loses_no_reading_and_counts_none_twice(mosquitto, tmp_path):
     sent, stored = crash_under_load(tmp_path, kills=4)
     assert len(sent) > 500

@@ -18,6 +18,7 @@ from tests.support import cli, engine_of
         (24, {"wind": [150, 0], "kernel": "matern"}),
     ],
 )
+@pytest.mark.slow
 def test_ninety_percent_intervals_hold_the_truth_upwind_too(side, field):
     engine = engine_of(side, field=field, planning={"planner": "greedy", "shortlist": 36})
     world, held = World(engine.model, SimSettings(robots=5)), []
