@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import replace
 from functools import cache
 from itertools import product
@@ -10,7 +11,7 @@ from typing import Literal
 import numpy as np
 
 from fieldfleet.estimation.linalg import single_thread
-from fieldfleet.learning.contest import MARGIN, Contest, Progress, side_by_side
+from fieldfleet.learning.contest import Contest, Progress, side_by_side
 from fieldfleet.learning.fit import Fit, fallback, non_negative, transforms_for
 from fieldfleet.learning.folds import Fold, make_folds
 from fieldfleet.learning.footprint import Footprint
@@ -26,6 +27,7 @@ from fieldfleet.learning.stations import stations_in
 from fieldfleet.learning.thinning import bounded_for_a_run
 from fieldfleet.learning.validation import Verdict
 from fieldfleet.model.dynamics import Drift
+from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import Readings
 from fieldfleet.model.transform import Transform
@@ -37,6 +39,9 @@ _FEWEST_SITES = 3
 _FEWEST_TO_NARROW = 300  # pixel-steps; on fewer, a fit flatters itself
 _WELL_BEYOND = 0.1  # of the span that was read, and of the area
 _TRUSTS = (1.2, 0.3)
+# Links hold every season of the record, and silent nodes are judged on its last alone.
+_LINKS_UNLESS_WORSE = 1.02
+_HELD_FROM_LINKS, _HELD_TOGETHER = 5, 3  # every fifth run of three steps
 
 
 def fit_readings(
@@ -160,21 +165,17 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
             if standings.enter(
                 f"{best.label}, linked (trust {trust:g})",
                 judge([recipe], trust)[0],
-                MARGIN if trusted is None else 1.0,
+                _LINKS_UNLESS_WORSE if trusted is None else 1.0,
             ):
                 trusted = trust
     progress("what the record says of each place")
-    if trusted is not None:
-        recipe = linked(recipe, on_scale(recipe.transform), trusted)
     calibration = standings.verdicts[standings.leader].calibration
     calibration = max(calibration, Footprint(samples).least_calibration)
     if len(samples.value) < _FEWEST_TO_NARROW:
         calibration = max(calibration, 1.0)
     record = Samples.of_readings(bounded, ground.grid, seconds, recipe.transform).on(ground)
-    rehearsal = Rehearsal.of(recipe, record, np.ones(len(record.value), bool), KNOWN_PATTERNS)
-    usual = rehearsal.usual_surprise()
     model = replace(
-        recipe.on(ground), known=rehearsal.known(), calibration=calibration, usual_surprise=usual
+        _rehearsed(recipe, trusted, on_scale(recipe.transform), record), calibration=calibration
     )
     return Fit(
         model,
@@ -183,3 +184,34 @@ def _by_contest(readings: Readings, samples: Samples, progress: Progress, may_li
         on_scale(recipe.transform),
         _cautions(recipe, samples),
     )
+
+
+def _rehearsed(
+    recipe: Recipe, trust: float | None, samples: Samples, record: Samples
+) -> FieldModel:
+    """With what the record says of each place, and how much its readings usually surprise."""
+
+    def rehearsal_of(recipe: Recipe) -> Rehearsal:
+        return Rehearsal.of(recipe, record, np.ones(len(record.value), bool), KNOWN_PATTERNS)
+
+    if trust is None:
+        rehearsal = rehearsal_of(recipe)
+        usual = rehearsal.usual_surprise()
+        return replace(recipe.on(samples.ground), known=rehearsal.known(), usual_surprise=usual)
+
+    def with_places() -> FieldModel:
+        final = linked(recipe, samples, trust)
+        rehearsal = rehearsal_of(final)
+        rehearsal.run()
+        return replace(final.on(samples.ground), known=rehearsal.known())
+
+    def surprise_in_new_steps() -> float | None:
+        """Links foretell the steps that they were learned from far too well."""
+        steps = np.unique(samples.step)
+        held = steps[np.arange(len(steps)) // _HELD_TOGETHER % _HELD_FROM_LINKS == 1]
+        partial = linked(recipe, samples.where(~np.isin(samples.step, held)), trust)
+        return rehearsal_of(partial).usual_surprise(held)
+
+    with ThreadPoolExecutor(1) as beside:
+        surprise = beside.submit(surprise_in_new_steps)
+        return replace(with_places(), usual_surprise=surprise.result())

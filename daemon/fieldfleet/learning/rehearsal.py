@@ -87,7 +87,8 @@ class Rehearsal:
             start.mean,
             start.learned @ start.learned.T,
         )
-        self._surprises: list[Floats] | None = None
+        self._surprises: list[Floats] = [np.zeros(0)]
+        self._surprises_in: Ints = np.zeros(0, np.int64)  # steps
         self._tail: Ints = np.zeros(0, np.int64)
         self._tail_whiten: Floats = np.zeros((0, 0))
 
@@ -176,8 +177,8 @@ class Rehearsal:
         noise = model.local_variance + model.noise_variance / samples.count[shown]
         whiten = whitener(joint[:, :count] + np.diag(noise))
         surprise = whiten @ (samples.value[shown] - mean[:count])
-        if self._surprises is not None and count:
-            self._note_surprises(self._surprises, shown, whiten, surprise, noise)
+        if count:
+            self._note_surprises(shown, whiten, surprise, noise)
         # The factor is triangular, so leaving out its later rows leaves out the later samples.
         gain = (whiten @ joint[:, count:]) * (samples.step[shown, None] <= samples.step[asked])
         variance = (
@@ -189,21 +190,22 @@ class Rehearsal:
             self._move_on(shown, brief[:, :count], told[:count], whiten, surprise)
         return mean[count:] + surprise @ gain, np.maximum(variance, 0)
 
-    def _note_surprises(
-        self, found: list[Floats], shown: Ints, whiten: Floats, surprise: Floats, noise: Floats
-    ) -> None:
+    def _note_surprises(self, shown: Ints, whiten: Floats, surprise: Floats, noise: Floats) -> None:
         """A step's block of the triangular factor is that of its own innovations."""
         step, site = self._samples.step[shown], self._samples.site[shown]
         for rows in np.split(np.arange(len(shown)), np.flatnonzero(np.diff(step)) + 1):
+            if step[rows[0]] not in self._surprises_in:
+                continue
             factor = np.linalg.inv(whiten[np.ix_(rows, rows)])
             innovations, among = factor @ surprise[rows], factor @ factor.T
-            found.append(surprises(self._model, site[rows], innovations, among, noise[rows]))
+            found = surprises(self._model, site[rows], innovations, among, noise[rows])
+            self._surprises.append(found)
 
-    def usual_surprise(self) -> float | None:
-        """Runs it, and says how large the surprises were over their claimed size."""
-        found = self._surprises = [np.zeros(0)]
+    def usual_surprise(self, steps: Ints | None = None) -> float | None:
+        """Runs it, and says gives the size of the surprises in these steps, over their claimed size."""
+        self._surprises_in = np.unique(self._samples.step) if steps is None else steps
         self.run()
-        scores = np.abs(np.concatenate(found))
+        scores = np.abs(np.concatenate(self._surprises))
         return float(np.quantile(scores, 0.9) / Z90) if len(scores) >= _FEWEST_SURPRISES else None
 
     def _prior_variance(self, chosen: Ints) -> Floats:
