@@ -39,8 +39,8 @@ def fit(
     **columns: Any,
 ) -> FieldModel:
     """The model that `fieldfleet fit` would write. Its notes come as warnings."""
-    area = {"bounds": bounds, "pixel": pixel, "crs": _crs_name(crs)}
-    return _fitted(_recording(readings, _config(config, step, covariates, columns, False), area))
+    settings = _config(config, step, covariates, columns, False)
+    return _fitted(_recording(readings, settings, bounds, pixel, crs))
 
 
 def replay(
@@ -63,6 +63,8 @@ def replay(
     recording = Recording(_told(table).readings, grid, with_step_for(settings, table.readings))
     model = model or recording.config.build_model(grid)
     model = _fitted(recording) if model.provisional else model
+    for note in recording.notes():
+        warnings.warn(note, stacklevel=2)
     with TemporaryDirectory() as directory:
         path = Path(directory, "maps.nc")
         write_netcdf(path, grid, model.step_seconds, settings.map.units, recording.estimates(model))
@@ -83,12 +85,7 @@ def validate(
 ) -> dict[str, Any]:
     """What `fieldfleet validate --json` prints."""
     settings = _config(config, step, covariates, columns, True)
-    area = {"bounds": bounds, "pixel": pixel, "crs": _crs_name(crs)}
-    return _recording(readings, settings, area).validate(folds).report()
-
-
-def _crs_name(crs: str | int | None) -> str | None:
-    return f"EPSG:{crs}" if isinstance(crs, int) else crs
+    return _recording(readings, settings, bounds, pixel, crs).validate(folds).report()
 
 
 def _fitted(recording: Recording) -> FieldModel:
@@ -114,8 +111,16 @@ def _config(
     return config if step is None else config.with_keys("clock", {"step": step})
 
 
-def _recording(readings: "pandas.DataFrame", config: Config, area: Mapping[str, Any]) -> Recording:
+def _recording(
+    readings: "pandas.DataFrame",
+    config: Config,
+    bounds: Sequence[float] | None,
+    pixel: float | str | None,
+    crs: str | int | None,
+) -> Recording:
     table = _table(readings, config)
+    area: dict[str, Any] = {"bounds": bounds, "pixel": pixel}
+    area["crs"] = f"EPSG:{crs}" if isinstance(crs, int) else crs
     if given := {key: each for key, each in area.items() if each is not None}:
         suited = area_for(table, bool(config.covariate), given.get("crs"))
         config = config.model_copy(update={"area": None}).with_keys("area", suited | given)

@@ -85,9 +85,13 @@ def test_no_payload_crashes_the_daemon_or_spoils_the_estimate(broker, tmp_path, 
         Peer(broker, "step") as peer,
     ):
 
-        @settings(max_examples=160, suppress_health_check=list(HealthCheck))
-        @given(st.lists(st.tuples(topics, payloads), min_size=3, max_size=8))
-        def survives(messages):
+        @settings(max_examples=120, suppress_health_check=list(HealthCheck))
+        @given(
+            st.lists(st.tuples(topics, payloads), min_size=3, max_size=8),
+            st.lists(plausible, min_size=1, max_size=2),
+        )
+        def survives(messages, nearly_good):
+            messages += [("nodes/a/reading", json.dumps(each)) for each in nearly_good]
             for topic, payload in messages:
                 peer.send(topic, payload)
             summary = peer.tick(peer.next_step or 0)
@@ -96,5 +100,4 @@ def test_no_payload_crashes_the_daemon_or_spoils_the_estimate(broker, tmp_path, 
             assert not web.metric("refused_total", reason="internal_error")
 
         survives()
-        # Hypothesis borrows constants from the source, so the count moves with any change to it.
-        assert web.metric("readings_total", outcome="accepted") > 10
+        assert web.metric("readings_total", outcome="accepted") > 20

@@ -8,6 +8,11 @@ from contextlib import closing
 import numpy as np
 import pytest
 
+from fieldfleet.errors import InputError
+from fieldfleet.files.bundle import write_bundle
+from fieldfleet.model.grid import Grid
+from fieldfleet.service.journal import Journal
+from fieldfleet.service.place_record import FORMAT, KIND, read_record
 from tests.live import Peer, daemon_thread, live_config
 from tests.support import cli, drawn
 
@@ -86,3 +91,13 @@ def test_the_record_names_no_node_and_can_be_turned_off(broker, tmp_path):
     with daemon_thread(path) as web:
         assert error_at_the_silent_place(web, 15) < -8
         assert web.json("/api/v1/estimate?x=250&y=250")["std"] > 4.5
+
+
+def test_a_record_from_a_newer_release_is_refused_and_not_overwritten(tmp_path):
+    grid = Grid.from_bounds((0, 0, 100, 100), 50)
+    write_bundle(body := io.BytesIO(), {"format": FORMAT + 1}, {})
+    with closing(Journal(tmp_path, grid.projection)) as journal:
+        with journal.transaction():
+            journal.replace_event(KIND, body.getvalue())
+        with pytest.raises(InputError, match="upgrade fieldfleet"):
+            read_record(journal, grid)

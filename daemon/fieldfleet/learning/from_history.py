@@ -21,7 +21,7 @@ from fieldfleet.learning.parametric import BLOCKS, Fitter
 from fieldfleet.learning.recipe import Recipe
 from fieldfleet.learning.samples import Samples
 from fieldfleet.learning.validation import Verdict, examine, questions_from_frames
-from fieldfleet.model.field import FieldModel
+from fieldfleet.model.field import MAIN, FieldModel
 from fieldfleet.model.transform import Transform
 
 _HELD_BACK = 0.25
@@ -53,7 +53,7 @@ def fit_history(
         contest = Contest(partial(_fitter, trial.early, ground, ""), trial.judge, progress)
         best = contest.run(transforms_for(values), shift_per_step(trial.early))
         build = _with_best_mean(best, contest, trial, progress)
-        build = _with_modes(best.recipe, contest, trial, progress) or build
+        build = _with_modes(best.recipe.transform, contest, trial, progress) or build
         progress("the chosen model, on all the data")
         model = trial.finished(build(history))
     standings, notes = contest.standings, []
@@ -151,16 +151,14 @@ def _with_best_mean(
 
 
 def _with_modes(
-    recipe: Recipe, contest: Contest, trial: _Trial, progress: Progress
+    transform: Transform | None, contest: Contest, trial: _Trial, progress: Progress
 ) -> Callable[[History], FieldModel] | None:
-    ground, transform = trial.ground, recipe.transform
+    ground = trial.ground
     if len(trial.early.frames) < modal.FEWEST_FRAMES or ground.grid.sites > modal.MOST_SITES:
         return None
     progress("learned modes")
-    spatial = [each for each in recipe.parameters.terms if not each.uniform]
-    reach = float(
-        np.average([each.range for each in spatial], weights=[each.variance for each in spatial])
-    )
+    plain = _fitter(trial.early, ground, "by place", transform, BLOCKS).single()
+    reach = plain.parameters.term(MAIN).range
     builders = [
         partial(modal.fit_modes, transform=transform, reach=reach, ridge=ridge, shrinkage=shrinkage)
         for ridge, shrinkage in _LEARNED

@@ -50,7 +50,7 @@ def _compressed(rows: Floats) -> Floats:
 def fit_modes(
     history: History, transform: Transform | None, reach: float, ridge: float, shrinkage: float
 ) -> FieldModel:
-    """`reach` is the parametric range, which sets the lengths of the taper and the shrinkage."""
+    """`reach`, the anomalies' range as one layer, sets the lengths of the taper and shrinkage."""
     history = history.part(max(len(history.frames) - _MOST_FRAMES, 0))
     grid, seconds, count = history.grid, history.step_seconds, len(history.frames)
     usual = by_place(history, transform)

@@ -25,6 +25,7 @@ from fieldfleet.files.terrain import build_terrain, read_snapshots
 from fieldfleet.files.text import read_text
 from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.guess import blank_model
+from fieldfleet.model.covariates import Covariate
 from fieldfleet.model.distance import Distance
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
@@ -59,6 +60,7 @@ class Config(EngineSettings):
 
     _path: Path = PrivateAttr(Path("config"))
     _fitted: FieldModel | None = PrivateAttr(None)
+    _resampled: dict[tuple[CovariateSettings, Grid], Covariate] = PrivateAttr(default_factory=dict)
 
     @classmethod
     def load(cls, path: Path, model: bool = True) -> "Config":
@@ -152,8 +154,12 @@ class Config(EngineSettings):
             for each in self.covariate:
                 if each.label in covariates:
                     raise InputError(f"two are called '{each.label}'; give each its own name")
-                covariate = read_covariate(each.file, grid, each.label, each.variable)
-                covariates[each.label] = covariate.by_step(step or self.clock.step)
+                if (each, grid) not in self._resampled:
+                    read = read_covariate(each.file, grid, each.label, each.variable)
+                    self._resampled[each, grid] = read
+                covariates[each.label] = self._resampled[each, grid].by_step(
+                    step or self.clock.step
+                )
         return Ground(grid, self.field.distance if self.field else "straight", covariates)
 
     def adapted(self, fitted: FieldModel, ground: Ground, step: float) -> FieldModel:

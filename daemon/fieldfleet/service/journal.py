@@ -2,6 +2,7 @@
 
 import json
 import sqlite3
+import threading
 from collections.abc import Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict
@@ -110,7 +111,7 @@ class Journal:
         self._systems = dict(database.execute("SELECT crs, name FROM systems"))
         self.crs = next((crs for crs, name in self._systems.items() if name == projection.name), 0)
         self._messages = database.execute("SELECT max(number) FROM deliveries").fetchone()[0] or 0
-        self._reader = connect(directory, read_only=True)
+        self._reader, self._reading = connect(directory, read_only=True), threading.Lock()
 
     def close(self) -> None:
         self._reader.close()
@@ -245,13 +246,9 @@ class Journal:
         return int((row.fetchone() or [0])[0])
 
     def between(self, after: int, until: int) -> Readings:
-        rows = self._reader.execute(f"{_USABLE} AND seq > ? AND seq <= ?", (after, until))
-        return Readings.joined(list(self._chunks(rows)))
-
-    def part(self, after: int, until: int) -> Readings:
-        """As `between`, for any thread."""
-        with closing(connect(self.directory, read_only=True)) as database:
-            rows = database.execute(f"{_USABLE} AND seq > ? AND seq <= ?", (after, until))
+        """For any thread."""
+        with self._reading:
+            rows = self._reader.execute(f"{_USABLE} AND seq > ? AND seq <= ?", (after, until))
             return Readings.joined(list(self._chunks(rows)))
 
     def history(self, start: float, end: float) -> Iterator[Readings]:

@@ -9,6 +9,7 @@ from collections.abc import Collection
 
 import numpy as np
 
+from fieldfleet.errors import InputError
 from fieldfleet.files.bundle import Damaged, read_bundle, write_bundle
 from fieldfleet.learning.schedule import MOST_READINGS, with_earlier
 from fieldfleet.learning.thinning import condensed
@@ -39,6 +40,11 @@ def read_record(journal: Journal, grid: Grid) -> Readings:
         return Readings.of([])
     try:
         header, arrays = read_bundle(io.BytesIO(body), _MOST_BYTES)
+        if header["format"] != FORMAT:
+            raise InputError(
+                f"{journal.directory}: its record of places has format {header['format']}, and "
+                f"this release reads format {FORMAT}; upgrade fieldfleet"
+            )
         source, (time, x, y, value) = Projection(header["crs"]), (arrays[name] for name in _COLUMNS)
     except (Damaged, KeyError) as error:
         log.warning("the record of places is damaged; starting a new one", cause=str(error))
@@ -85,7 +91,7 @@ class Recorder:
                 return
             record = read_record(journal, grid)
             for after in range(done, last, max(CHUNK, (last - done) // _MOST_CHUNKS)):
-                new = _sound(journal.part(after, min(after + CHUNK, last)), grid, config, faulty)
+                new = _sound(journal.between(after, min(after + CHUNK, last)), grid, config, faulty)
                 record = condensed(
                     Readings.joined([record, new]), grid, config.clock.step, config.storage.places
                 )

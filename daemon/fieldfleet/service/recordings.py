@@ -1,6 +1,6 @@
 """Fitting, replaying and validating a recording under a config, for the commands and for Python."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -14,6 +14,7 @@ from fieldfleet.engine.replay import by_step, steps_to_map
 from fieldfleet.errors import InputError
 from fieldfleet.files.netcdf_in import read_grid_file
 from fieldfleet.files.tables import Table
+from fieldfleet.learning.contest import Progress
 from fieldfleet.learning.fitting import Fit, fit_readings
 from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.layout import layout_for, round_step
@@ -22,8 +23,6 @@ from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LOCAL, LON_LAT, Projection
 from fieldfleet.model.readings import Readings
 from fieldfleet.service.config import Config
-
-Progress = Callable[[str], object]
 
 _SMALL_FILE_BYTES = 50_000_000
 _ALIKE = 2  # times as many pixels, or times their size

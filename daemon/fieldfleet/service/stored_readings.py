@@ -4,13 +4,14 @@ from contextlib import closing
 from pathlib import Path
 
 from fieldfleet.errors import InputError
+from fieldfleet.learning.contest import Progress
 from fieldfleet.learning.fitting import Fit, fit_readings
 from fieldfleet.learning.schedule import with_earlier
 from fieldfleet.service.config import Config
 from fieldfleet.service.journal import Journal, last_crs, readable
 from fieldfleet.service.ledger import inside
 from fieldfleet.service.place_record import read_record
-from fieldfleet.service.recordings import Progress, grid_for, with_step_for
+from fieldfleet.service.recordings import grid_for, with_step_for
 
 _MOST_READINGS = 2_000_000  # the record of places stands in for earlier ones
 
