@@ -202,7 +202,7 @@ class Rehearsal:
             self._surprises.append(found)
 
     def usual_surprise(self, steps: Ints | None = None) -> float | None:
-        """Runs it, and says gives the size of the surprises in these steps, over their claimed size."""
+        """Runs it, and gives the surprises in these steps over their claimed size."""
         self._surprises_in = np.unique(self._samples.step) if steps is None else steps
         self.run()
         scores = np.abs(np.concatenate(self._surprises))
