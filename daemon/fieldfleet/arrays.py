@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.integer[Any]]
 Bools: TypeAlias = NDArray[np.bool_]
+Records: TypeAlias = NDArray[np.void]
 
 
 def sum_by(label: Ints, values: Floats, labels: int = 0) -> Floats:

@@ -3,6 +3,7 @@
 Columns are found as in a file, and the keywords that name them are the keys of [tables].
 """
 
+import json
 import re
 import warnings
 from collections.abc import Mapping, Sequence
@@ -12,6 +13,7 @@ from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import TYPE_CHECKING, Any
 
+from fieldfleet.engine.casebook import Casebook
 from fieldfleet.errors import InputError
 from fieldfleet.files.models import read_model
 from fieldfleet.files.netcdf_out import write_netcdf
@@ -25,6 +27,7 @@ if TYPE_CHECKING:
     import xarray
 
 _NAME = "the DataFrame"
+_MOST_NAMED = 5
 
 
 def fit(
@@ -65,10 +68,17 @@ def replay(
     model = _fitted(recording) if model.provisional else model
     for note in recording.notes():
         warnings.warn(note, stacklevel=2)
+    casebook = Casebook()
+    estimates = (state.estimate() for state in recording.states(model, casebook))
     with TemporaryDirectory() as directory:
         path = Path(directory, "maps.nc")
-        write_netcdf(path, grid, model.step_seconds, settings.map.units, recording.estimates(model))
-        return xarray.load_dataset(path)
+        write_netcdf(path, grid, model.step_seconds, settings.map.units, estimates)
+        maps = xarray.load_dataset(path)
+    if doubts := recording.doubts(casebook):
+        maps.attrs["doubted"] = json.dumps(doubts)
+        nodes = ", ".join(list(dict.fromkeys(each["node"] for each in doubts))[:_MOST_NAMED])
+        warnings.warn(f"left out readings of {nodes}; see attrs['doubted']", stacklevel=2)
+    return maps
 
 
 def validate(
@@ -85,7 +95,9 @@ def validate(
 ) -> dict[str, Any]:
     """What `fieldfleet validate --json` prints."""
     settings = _config(config, step, covariates, columns, True)
-    return _recording(readings, settings, bounds, pixel, crs).validate(folds).report()
+    recording = _recording(readings, settings, bounds, pixel, crs)
+    found = recording.validate(folds)
+    return found.report() | {"doubted": recording.doubts(found.casebook)}
 
 
 def _fitted(recording: Recording) -> FieldModel:

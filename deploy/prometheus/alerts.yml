@@ -89,6 +89,22 @@ groups:
           summary: "Some nodes are faulty, silent or stuck."
           action: "Find them in the live page's table, and service them."
 
+      - alert: FieldfleetEvent
+        expr: fieldfleet_events{state="confirmed"} > 0
+        for: 2m
+        labels: {severity: warning}
+        annotations:
+          summary: "Sensors agree that something unusual is happening in the field."
+          action: "See its place, peak and extent on the live page."
+
+      - alert: FieldfleetSuspectSensor
+        expr: fieldfleet_nodes{state="suspect"} > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "A sensor is either broken or beside a source, and nothing can tell which."
+          action: "Go and look, then declare it good or bad on the control topic."
+
       - alert: FieldfleetCoverageHoles
         expr: fieldfleet_coverage_alert == 1
         for: 15m

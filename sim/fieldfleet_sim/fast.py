@@ -37,15 +37,15 @@ class _Learner:
         self._heard: list[Reading] = []
         self._record = Readings.of([])
 
-    def hear(self, step: int, readings: list[Reading], faulty: list[str]) -> list[Event]:
+    def hear(self, readings: list[Reading], outcome: Outcome) -> list[Event]:
         grid, seconds = self._ground.grid, self._seconds
         self._heard += readings
-        self._schedule.note(len(readings))
+        self._schedule.note(len(readings), contradicted=outcome.contradicted)
         if not self._schedule.take_if_due():
             return []
         heard = Readings.of(self._heard)
         heard = heard.where(
-            ~np.isin(heard.node, faulty) & (grid.site_at(heard.x, heard.y) != OUTSIDE)
+            ~np.isin(heard.node, outcome.distrusted) & (grid.site_at(heard.x, heard.y) != OUTSIDE)
         )
         self._record = condensed(
             Readings.joined([self._record, heard]), grid, seconds, PLACE_SAMPLES
@@ -53,7 +53,9 @@ class _Learner:
         del self._heard[:-MOST_READINGS]
         latest = heard.where(np.arange(len(heard.time))[-MOST_READINGS:])
         fit = fit_readings(with_earlier(self._record, latest), grid, seconds, ground=self._ground)
-        return [ModelChange(start_of(step + 1.5, seconds), fit.model)]
+        if fit.is_guess:
+            return []
+        return [ModelChange(start_of(outcome.step + 1.5, seconds), fit.model)]
 
 
 def turns(world: World, engine: Engine, steps: int, ground: Ground | None = None) -> Iterator[Turn]:
@@ -70,8 +72,7 @@ def turns(world: World, engine: Engine, steps: int, ground: Ground | None = None
         traffic = world.step(step, orders_in(outcome))
         outcome = engine.step(step, Readings.of(traffic.readings), [*traffic.statuses, *learned])
         if engine.model.provisional:
-            faulty = [node for node, (fault, _) in outcome.concerns.items() if fault]
-            learned = learner.hear(step, traffic.readings, faulty)
+            learned = learner.hear(traffic.readings, outcome)
         usual = engine.tracker.current.model if model.provisional else model
         score.add(world.frame, outcome.estimate, usual.typical_at(step), len(traffic.readings))
         yield Turn(traffic, outcome, score)

@@ -80,10 +80,12 @@ class LiveRun:
         radio.tick(step, radio.send(traffic))
 
         def answered() -> bool:
-            if not all(radio.has(topic, step) for topic in ["step", "wanted"] + ["map"] * mapped):
+            if not (radio.has("step", step) and radio.has("wanted", step)):
+                return False
+            sent = radio.heard["step"]
+            if mapped and sent["mean"] is not None and not radio.has("map", step):
                 return False
             targets, duties = radio.orders_after(step)
-            sent = radio.heard["step"]
             return targets >= min(sent["targets"], ours["robot"]) and duties >= min(
                 sent["duties"], ours["fixed"]
             )

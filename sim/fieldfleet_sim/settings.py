@@ -5,12 +5,17 @@ from typing import Annotated, Literal
 from pydantic import Field
 
 from fieldfleet.section import Duration, Length, NonNegative, Section, Share, Speed
+from fieldfleet_sim.incidents import Incident
 
 Count = Annotated[int, Field(ge=0, le=100_000)]
 
 
 class SimSettings(Section):
-    truth: Literal["model", "plume"] = "model"
+    truth: Literal["model", "plume"] | Incident = "model"
+    event_step: Annotated[int, Field(ge=1)] = 30
+    event_size: float = 20.0
+    event_width: Length | None = None
+    event_rise: Annotated[int, Field(ge=1)] = 1
     robots: Count = 10
     buses: Count = 2
     buoys: Count = 2

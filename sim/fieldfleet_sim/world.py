@@ -12,6 +12,7 @@ from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.readings import Reading, start_of
 from fieldfleet.planning.roads import Roads
 from fieldfleet.planning.terrain import Terrain
+from fieldfleet_sim.incidents import Shape, with_incident
 from fieldfleet_sim.nodes import Buoy, Bus, Node, random_place
 from fieldfleet_sim.plume import plume
 from fieldfleet_sim.robot import Robot
@@ -153,8 +154,23 @@ class World:
         return taken
 
     def _own_truth(self, first_step: int) -> Truth:
-        model, rng = self.model, self._stream(0, 0)
-        if self.settings.truth == "plume":
-            usual = as_settings(model)
-            return plume(model.grid, usual["mean"], usual["std"], rng)
-        return drawn_from(model, rng, first_step)
+        model, settings, rng = self.model, self.settings, self._stream(0, 0)
+        if settings.truth == "model":
+            return drawn_from(model, rng, first_step)
+        usual, grid = as_settings(model), model.grid
+        if settings.truth == "plume":
+            return plume(grid, usual["mean"], usual["std"], rng)
+        # At a fixed node if there is one, as that is where a source looks like a fault.
+        place = self.nodes[-1].place if settings.fixed else random_place(grid, rng)
+        width = max(grid.extent) / 8 if settings.truth == "release" else min(grid.spacing) / 2
+        shape = Shape(
+            settings.event_step - 1,
+            settings.event_size,
+            settings.event_width or width,
+            settings.event_rise,
+            int(grid.site_at(*grid.coordinates(*place))),
+        )
+        ordinary = drawn_from(model, rng, first_step)
+        return with_incident(
+            settings.truth, shape, ordinary, (usual["mean"], usual["std"]), grid, self._stream(0, 1)
+        )

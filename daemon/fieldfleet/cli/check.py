@@ -93,6 +93,7 @@ def check(
 def _sample(config: "Config", grid: "Grid", topic: str, payload: str) -> dict[str, list[Any]]:
     from fieldfleet.files.text import read_text
     from fieldfleet.model.projection import LON_LAT, Projection
+    from fieldfleet.model.readings import spell_censored
     from fieldfleet.wire.decode import Decoder, Refused, parse_json
     from fieldfleet.wire.sources import Translated, Translator
     from fieldfleet.wire.topics import Topics
@@ -124,7 +125,7 @@ def _sample(config: "Config", grid: "Grid", topic: str, payload: str) -> dict[st
             {
                 "node": each.node,
                 "time": each.time,
-                "value": each.value,
+                "value": spell_censored(each.value, each.variance),
                 "x": x,
                 "y": y,
                 "pixel": pixel,

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
 
 Settings = TypeVar("Settings", bound="BaseModel")
 
+_MOST_DOUBTS = 20
 _CONFIG = typer.Option("--config", "-c", help="The config file.", metavar="FILE")
 ConfigFile = Annotated[Path, _CONFIG]
 OptionalConfigFile = Annotated[Path | None, _CONFIG]
@@ -83,6 +84,21 @@ def print_table(header: list[str], rows: list[list[Any]]) -> None:
     for name, *cells in lines:
         rest = (cell.rjust(width) for cell, width in zip(cells, widths[1:], strict=True))
         print("  ".join([name.ljust(widths[0]), *rest]).rstrip())
+
+
+def print_doubts(doubts: list[dict[str, Any]]) -> None:
+    """The nodes whose readings were left out of the map."""
+    if not doubts:
+        return
+    shown = doubts[:_MOST_DOUBTS]
+    title = "Left out" if shown == doubts else f"Left out ({len(shown)} of {len(doubts)})"
+    keys = ("node", "reason", "readings", "first", "last")
+    print()
+    print_table(
+        [title, "Why", "Readings", "First", "Last"], [[each[key] for key in keys] for each in shown]
+    )
+    for reason, cause in {each["reason"]: each["cause"] for each in shown}.items():
+        print(f"{reason}: {cause}")
 
 
 def print_notes(notes: list[str], to_stderr: bool = False) -> None:

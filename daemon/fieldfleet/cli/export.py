@@ -49,7 +49,9 @@ def map_(
         step = step if time is None else step_of(unix_time(time), config.clock.step)
     except Refused as refusal:
         raise InputError(f"--time: {refusal.detail}") from None
-    estimate = stored_estimator(config, step).predict(ahead).estimate()
+    estimate = stored_estimator(config, step).predict(ahead).published()
+    if estimate.is_blank:
+        raise InputError(f"{config.storage.dir}: there is no map before the first reading")
     write_maps(out, Maps(estimate.grid, config.clock.step, config.map.units, [estimate]))
     common.report(
         as_json, {"out": str(out), "step": estimate.step}, {"out": "Wrote", "step": "Step"}

@@ -35,6 +35,7 @@ _COMMENTS = {
     "field.range_across": "the same, at right angles to the bearing",
     "field.bearing": "of the range, in degrees from north",
     "field.transform": "the mean and each std are on this scale; the noise is not",
+    "field.non_negative": "it yields to readings below zero; true would hold whatever is read",
     "field.calibration": "factor on the error bars",
     "field.usual_surprise": "larger surprises than this widen them further",
     "field.places": "what these readings say of each place; keep it with this file",

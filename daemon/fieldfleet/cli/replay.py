@@ -47,9 +47,12 @@ def replay(
     else:
         result |= _map(Recording(table.readings, grid, config), out)
     common.report(as_json, result, _LABELS)
+    if not as_json:
+        common.print_doubts(result.get("doubted", []))
 
 
 def _map(recording: "Recording", out: Path | None) -> dict[str, Any]:
+    from fieldfleet.engine.casebook import Casebook
     from fieldfleet.engine.estimate import Estimate
     from fieldfleet.files.maps import Maps, write_maps
 
@@ -60,10 +63,12 @@ def _map(recording: "Recording", out: Path | None) -> dict[str, Any]:
         model, notes = fit.model, notes + fit.notes
     common.print_notes(notes, to_stderr=True)
 
+    casebook = Casebook()
+
     def estimates() -> Iterator[Estimate]:
         with common.progress("Replaying", len(recording.steps)) as advance:
-            for estimate in recording.estimates(model):
-                yield estimate
+            for state in recording.states(model, casebook):
+                yield state.estimate()
                 advance()
 
     if out:
@@ -74,6 +79,7 @@ def _map(recording: "Recording", out: Path | None) -> dict[str, Any]:
         deque(estimates(), maxlen=0)
     return {
         "steps": len(recording.steps),
+        "doubted": recording.doubts(casebook),
         "out": out and str(out),
         **({"notes": notes} if notes else {}),
     }

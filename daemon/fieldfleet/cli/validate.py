@@ -39,8 +39,9 @@ def validate(
     require_picture(plot)
     table, grid = usable(tables.load_table(readings, config, table_flags), config)
     result, config = tables.account_for(table), with_step_for(config, table.readings)
+    recording = Recording(table.readings, grid, config)
     with common.progress("Validating", folds) as advance:
-        found = Recording(table.readings, grid, config).validate(folds, advance)
+        found = recording.validate(folds, advance)
     if plot:
         draw_validation(plot, found, grid, config.map.units)
     notes = []
@@ -54,12 +55,13 @@ def validate(
             f"{found.untested:.0%} of the area is much further from any reading than the hidden "
             "ones were, and these figures say nothing of the map there"
         )
-    result |= found.report() | {"notes": notes}
+    result |= found.report() | {"doubted": recording.doubts(found.casebook), "notes": notes}
     if as_json:
         common.report(True, result, {})
         return
     _print_methods(result)
     _print_nodes(result["by_node"])
+    common.print_doubts(result["doubted"])
     common.print_notes(notes)
 
 

@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from fieldfleet.arrays import Bools, Floats, Ints
+from fieldfleet.engine.casebook import Casebook
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.errors import InputError
@@ -78,6 +79,7 @@ class Validation:
     folds: int
     by_place: bool  # there were too few nodes, so places were hidden instead
     untested: float  # share of the area that is much further from a reading than hidden ones were
+    casebook: Casebook
 
     def report(self) -> dict[str, Any]:
         """The figures at the top are for left-out nodes."""
@@ -118,13 +120,14 @@ def cross_validate(
     )
     left_out: list[Answers] = []
     silent: list[Answers] = []
+    casebook = Casebook()
     for fold in range(folds):
         progress(f"fold {fold + 1} of {folds}")
         unseen, quiet = group == fold, may_fall_silent & (group == (fold + 1) % folds)
-        model = _where_it_is_read(model_for(readings.where(~unseen & ~quiet)), sites)
-        left_out += _answers(model, ground, settings, readings, unseen)
+        model = where_it_is_read(model_for(readings.where(~unseen & ~quiet)), sites)
+        left_out += _answers(model, ground, settings, readings, unseen, casebook)
         if quiet.any():
-            silent += _answers(model, ground, settings, readings, quiet)
+            silent += _answers(model, ground, settings, readings, quiet, casebook)
     answers = Answers.joined(left_out)
     if answers is None:
         raise InputError("no hidden reading came after one that was shown; there are too few")
@@ -134,6 +137,7 @@ def cross_validate(
         folds,
         len(set(readings.node)) < 3,
         _untested(ground, sites, group),
+        casebook,
     )
 
 
@@ -148,7 +152,7 @@ def _untested(ground: Ground, sites: Ints, group: Ints) -> float:
     )
 
 
-def _where_it_is_read(model: FieldModel, sites: Ints) -> FieldModel:
+def where_it_is_read(model: FieldModel, sites: Ints) -> FieldModel:
     """If nothing moves, the other pixels change no answer and only take time."""
     if not model.rests_at_prior or any(each.moves for each in (model.main_layer, *model.layers)):
         return model
@@ -159,7 +163,12 @@ def _where_it_is_read(model: FieldModel, sites: Ints) -> FieldModel:
 
 
 def _answers(
-    model: FieldModel, ground: Ground, settings: EngineSettings, readings: Readings, hidden: Bools
+    model: FieldModel,
+    ground: Ground,
+    settings: EngineSettings,
+    readings: Readings,
+    hidden: Bools,
+    casebook: Casebook,
 ) -> Iterator[Answers]:
     steps = steps_of(readings.time, model.step_seconds)
     order = np.argsort(steps, kind="stable")
@@ -167,12 +176,13 @@ def _answers(
     prior = Sizing.of(
         model, settings.belief.model_copy(update={"kind": "auto", "scheduler": None})
     ).prior
-    state = Estimator(prior(model, int(distinct[0]) - 1), settings.sensors)
-    simple = SimpleMethods(ground)
+    state = Estimator(prior(model, int(distinct[0]) - 1), settings.sensors, bounds=settings.bounds)
+    simple, doubts = SimpleMethods(ground), Casebook()
     for step, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=True):
         shown, asked = readings.where(rows[~hidden[rows]]), readings.where(rows[hidden[rows]])
         state = state.predict(step - state.step).absorb(shown)
-        shown, asked = settings.sensors.scaled(shown), settings.sensors.scaled(asked)
+        doubts.note(state)
+        shown, asked = (settings.sensors.scaled(each).as_points() for each in (shown, asked))
         simple.hear(model.time_of(step), ground.grid.site_at(shown.x, shown.y), shown.value)
         if len(asked.value) and simple.ready:
             there = state.estimate().at(model.grid.site_at(asked.x, asked.y))
@@ -182,3 +192,4 @@ def _answers(
             )
             guesses = {OURS: there.mean, **simple.guesses(ground.grid.site_at(asked.x, asked.y))}
             yield Answers(asked.node, asked.x, asked.y, asked.value, score, guesses)
+    casebook.merge(doubts)

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldfleet.arrays import Floats, Ints
+from fieldfleet.arrays import Floats
 from fieldfleet.engine.conduct import Conduct, State
 from fieldfleet.engine.events import Command, Control, NoGo, Target
 from fieldfleet.engine.roster import Node, noise_of, sites_of
@@ -16,7 +16,7 @@ from fieldfleet.model.readings import start_of
 from fieldfleet.planning.fleet_routes import Vehicle
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.roads import Roads
-from fieldfleet.planning.tasking import Forecast, Tasking
+from fieldfleet.planning.tasking import Errands, Forecast, Tasking
 from fieldfleet.planning.terrain import Terrain
 
 
@@ -74,10 +74,9 @@ class Dispatcher:
         forecast: Forecast,
         nodes: list[Node],
         fixed: list[Node],
-        errands: Ints,
+        errands: Errands,
         should_stop: Callable[[], bool],
     ) -> Dispatch:
-        """`errands` are sites that must be read whatever the plan."""
         self._conduct = {node.name: self._conduct.get(node.name) or Conduct() for node in nodes}
         if not nodes:
             return Dispatch([], {}, None)

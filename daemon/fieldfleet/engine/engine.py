@@ -16,6 +16,8 @@ from fieldfleet.engine.duty import DutyRota, watch_sites
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.events import Change, Control, Event, Instruction, NoGo, Status, Target
+from fieldfleet.engine.field_events import FieldEvent
+from fieldfleet.engine.follow_up import contradicts_its_model, places_to_check, unfit_to_check
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings, WatchPoint
 from fieldfleet.engine.threshold import Exceedance, ThresholdWatch
@@ -29,7 +31,7 @@ from fieldfleet.model.readings import Readings, opening_of, step_of
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.problem import never
 from fieldfleet.planning.swaps import NOBODY
-from fieldfleet.planning.tasking import Forecast
+from fieldfleet.planning.tasking import Errands, Forecast
 from fieldfleet.planning.terrain import Terrain
 
 # Spent on past beliefs. With fewer of them a late reading reruns more steps, to the same result.
@@ -62,6 +64,19 @@ class Outcome:
     widening: float
     provisional: bool
     certificate: Certificate | None
+    informed: bool = True  # false until the first reading, if no model was given
+    suspects: Sequence[str] = ()
+    events: Sequence[FieldEvent] = ()
+    contradicted: bool = False  # the model, by the readings
+
+    @property
+    def published(self) -> Estimate:
+        return self.estimate if self.informed else self.estimate.blank()
+
+    @property
+    def distrusted(self) -> list[str]:
+        """The nodes that a fit should not learn from."""
+        return [node for node, (fault, _) in self.concerns.items() if fault]
 
     @property
     def step(self) -> int:
@@ -72,6 +87,8 @@ class Outcome:
             return "offline"
         if self.concerns.get(node.name, ("",))[0]:
             return "faulty"
+        if node.name in self.suspects and self.states.get(node.name, "active") == "active":
+            return "suspect"
         return self.states.get(node.name, "active" if self.awake.get(node.name, True) else "asleep")
 
 
@@ -93,7 +110,9 @@ class Engine:
         sizing = Sizing.of(model, settings.belief)
         anchors = ANCHOR_BYTES // sizing.belief_bytes
         prior = partial(sizing.prior, start=host)
-        estimator = Estimator(prior(model, start), settings.sensors, start=prior)
+        estimator = Estimator(
+            prior(model, start), settings.sensors, start=prior, bounds=settings.bounds
+        )
         self.tracker = Tracker(estimator, late, anchors)
         self.roster = Roster(max(settings.fleet.forget_after, 3 * model.step_seconds))
         terrain = terrain or Terrain.plain(model.grid)
@@ -124,6 +143,7 @@ class Engine:
         if (other.settings.threshold, other._watched) != (self.settings.threshold, self._watched):
             self._threshold = other._threshold
         self.settings, self.dispatcher = other.settings, other.dispatcher
+        self.tracker.rebound(other.settings.bounds)
         self._rota, self._watched = other._rota, other._watched
         self.roster.forget_after = other.roster.forget_after
         self.coverage = other.coverage if coverage else self.coverage
@@ -140,11 +160,16 @@ class Engine:
         now = opening_of(step + 1, self.model.step_seconds)
         with single_thread() if self.model.grid.sites < _THREADS_PAY_FROM else nullcontext():
             with phase("update"):
-                state = self.catch_up(step, readings, events)
+                statuses = (each for each in events if isinstance(each, Status))
+                state = self.catch_up(
+                    step, self.roster.with_stated_noise(readings, statuses), events
+                )
                 estimate = state.estimate()
             with phase("predict"):
                 ahead = self.tracker.next()
-                exceedance = self._threshold.check(estimate, ahead) if self._threshold else None
+                exceedance = None
+                if self._threshold is not None and state.informed:
+                    exceedance = self._threshold.check(state, ahead)
             with phase("coverage"):
                 coverage = self.coverage.check(now)
             with phase("plan"):
@@ -152,7 +177,10 @@ class Engine:
                 awake, fixed = self._rota.plan(ahead.belief, weights, self.roster.present("fixed"))
                 if self._threshold is not None:
                     weights = weights * self._threshold.attention(ahead)
-                robots, errands = self.roster.present("robot"), self._errands(coverage)
+                robots = self.roster.present("robot")
+                errands = Errands(
+                    self._errands(coverage), places_to_check(state), unfit_to_check(state)
+                )
                 orders = self.dispatcher.dispatch(
                     Forecast(ahead.belief, ahead.wind, weights), robots, fixed, errands, should_stop
                 )
@@ -168,12 +196,16 @@ class Engine:
             awake=awake,
             targets=orders.targets,
             states=orders.states,
-            concerns=state.health.concerns(),
+            concerns=state.concerns(),
             doubted=state.doubted,
             consistency=state.consistency,
             widening=state.widening,
             provisional=state.model.provisional,
-            certificate=orders.certificate,
+            certificate=orders.certificate if state.informed else None,
+            informed=state.informed,
+            suspects=state.health.suspects(),
+            events=state.events(),
+            contradicted=contradicts_its_model(state),
         )
 
     def catch_up(self, step: int, readings: Readings, events: Sequence[Event] = ()) -> Estimator:
@@ -189,7 +221,7 @@ class Engine:
         kinds = ("incidental", "robot") if self.settings.coverage.fill_robots else ("incidental",)
         nodes = self.roster.nodes
         counted = readings.where(np.array([nodes[n].kind in kinds for n in readings.node], bool))
-        self.coverage.record(counted.time, counted.x, counted.y, counted.value)
+        self.coverage.record(counted.time, counted.x, counted.y, counted.as_points().value)
 
     def _errands(self, live: LiveCoverage) -> Ints:
         """In each overdue hole, the allowed site nearest its middle."""

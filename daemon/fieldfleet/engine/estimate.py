@@ -11,6 +11,8 @@ from fieldfleet.learning.validation import Z90
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.transform import Transform
 
+DOUBT_BELOW_SCALE = 0.3  # a standard deviation, as a share of the depth
+
 
 @dataclass(frozen=True, eq=False)
 class Estimate:
@@ -23,27 +25,45 @@ class Estimate:
     transform: Transform | None = None
     latent: tuple[Floats, Floats] | None = None  # the Gaussian's mean and std, if they differ
     floor: float = -np.inf
+    ceiling: float = np.inf
+    below_scale: Floats | None = None  # what the field lies under the least that a transform holds
 
     @cached_property
     def mse(self) -> float:
         """tr Σt"""
         return float(self.std @ self.std)
 
+    @property
+    def is_blank(self) -> bool:
+        return bool(np.isnan(self.mean[0]))
+
+    def blank(self) -> "Estimate":
+        """What is shown while there is nothing to show."""
+        unknown = np.full(len(self.mean), np.nan)
+        return Estimate(self.grid, self.step, unknown, unknown)
+
     def at(self, sites: int | Ints) -> "Estimate":
         chosen = np.atleast_1d(sites)
         latent = self.latent and (self.latent[0][chosen], self.latent[1][chosen])
-        return replace(self, mean=self.mean[chosen], std=self.std[chosen], latent=latent)
+        below = None if self.below_scale is None else self.below_scale[chosen]
+        return replace(
+            self, mean=self.mean[chosen], std=self.std[chosen], latent=latent, below_scale=below
+        )
 
     def interval(self, deviations: float = Z90) -> tuple[Floats, Floats]:
         centre, spread = self.latent or (self.mean, self.std)
         ends = centre + deviations * spread * np.array([[-1], [1]])
-        low, high = np.maximum(
-            ends if self.transform is None else self.transform.back(ends), self.floor
-        )
+        if self.transform is not None:
+            ends = self.transform.back(ends)
+        if self.below_scale is not None:
+            ends += self.below_scale * (1 - deviations * DOUBT_BELOW_SCALE * np.array([[-1], [1]]))
+        low, high = np.clip(ends, self.floor, self.ceiling)
         return low, high
 
     def chance_above(self, limit: float) -> Floats:
         centre, spread = self.latent or (self.mean, self.std)
-        level = limit if self.transform is None else self.transform.forward(np.array(limit))
+        level = np.array(limit) if self.below_scale is None else limit - self.below_scale
+        if self.transform is not None:
+            level = self.transform.forward(level)
         chance = ndtr(np.clip((centre - level) / np.maximum(spread, 1e-150), -40, 40))
-        return np.where(limit < self.floor, 1.0, chance)
+        return np.select([limit < self.floor, limit > self.ceiling], [1.0, 0.0], chance)

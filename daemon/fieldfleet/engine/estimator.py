@@ -1,5 +1,6 @@
 """Everything that the readings so far determine, as one value."""
 
+from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
@@ -7,15 +8,21 @@ from typing import Any, Self
 
 import numpy as np
 
-from fieldfleet.arrays import Bools, Floats
-from fieldfleet.engine import outliers
+from fieldfleet.arrays import Floats
+from fieldfleet.engine import censored, doubt, outliers
+from fieldfleet.engine.bounds import UNBOUNDED, Bounds
 from fieldfleet.engine.estimate import Estimate
-from fieldfleet.engine.events import Change, WindChange
+from fieldfleet.engine.events import Change, Ruling, WindChange
+from fieldfleet.engine.field_events import FieldEvent, dated, events_in
 from fieldfleet.engine.health import Health
+from fieldfleet.engine.publishing import estimate_of
 from fieldfleet.engine.recent import Recent
+from fieldfleet.engine.repeats import rounding_variance
+from fieldfleet.engine.scrutiny import Scrutiny, Verdict
 from fieldfleet.engine.settings import SensorSettings
 from fieldfleet.estimation.belief import Belief, Observations
-from fieldfleet.learning.guess import guessed_model, level_and_spread
+from fieldfleet.learning.guess import guessed_model, level_and_spread, robust_level_and_spread
+from fieldfleet.learning.screening import is_error_code
 from fieldfleet.learning.surprises import surprises
 from fieldfleet.learning.validation import Z90
 from fieldfleet.model.distance import distance_of
@@ -32,6 +39,10 @@ _SCORES_KEPT, _SCORES_NEEDED = 400, 40
 _INFORMATIVE = 0.2  # of the map's mean variance
 _MOST_COMPARED = 600  # readings of one step
 _CARRIED_OVER = 500  # readings, into a new model
+_AT_FACE_VALUE = 0.01  # of a held reading's noise
+
+# Why readings are not in the map, beside a node's faults.
+SUSPECT, IMPOSSIBLE, DECLARED = "suspect", "impossible", "declared"
 
 
 @dataclass(frozen=True, eq=False)
@@ -45,6 +56,9 @@ class Estimator:
     doubted: int = 0  # wild readings in this step
     # The prior of a new model at a step. Without it, the belief stays of the same class.
     start: Callable[[FieldModel, int], Belief] | None = None
+    bounds: Bounds = UNBOUNDED
+    rulings: Mapping[str, bool] = field(default_factory=dict)  # true if declared good
+    left_out: Mapping[tuple[str, str], int] = field(default_factory=dict)  # by node and reason
 
     @property
     def step(self) -> int:
@@ -53,6 +67,11 @@ class Estimator:
     @property
     def model(self) -> FieldModel:
         return self.belief.model
+
+    @property
+    def informed(self) -> bool:
+        """False until the first reading, if no model was given."""
+        return not self.model.provisional or bool((~self.recent.held).any())
 
     @property
     def consistency(self) -> float:
@@ -83,143 +102,180 @@ class Estimator:
             # The papers' propagator can be unstable. Left unobserved, it starts again.
             if not belief.model.rests_at_prior and not belief.variance().max() < _RUNAWAY:
                 belief = belief.reset()
-        return replace(self, belief=belief, doubted=0)
+        return replace(self, belief=belief, doubted=0, left_out={})
 
     def changed(self, change: Change) -> Self:
-        return (
-            replace(self, wind=change.wind)
-            if isinstance(change, WindChange)
-            else self._under(change.model)
+        if isinstance(change, WindChange):
+            return replace(self, wind=change.wind)
+        if isinstance(change, Ruling):
+            return self._ruled(change)
+        return self._under(change.model)
+
+    def _ruled(self, ruling: Ruling) -> Self:
+        rulings = {node: good for node, good in self.rulings.items() if node != ruling.node}
+        if ruling.good is not None:
+            rulings[ruling.node] = ruling.good
+        own = self.recent.node == ruling.node
+        recent = self.recent.where(~own) if ruling.good is False else self.recent
+        return replace(
+            self, rulings=rulings, recent=recent, health=self.health.without(ruling.node)
         )
 
     def _under(self, model: FieldModel) -> Self:
-        """Starts a new model from the latest readings, each trusted less the older it is."""
-        records = self.health.of(self.recent.node)
-        kept = self.recent.where((records["fault"] == 0) & ~self.recent.wild).where(
-            np.s_[-_CARRIED_OVER:]
-        )
+        """Starts a new model from the latest readings."""
+        recent, health = self.recent, self.health
+        if model.transform != self.model.transform:
+            expected = model.latent(self.model.plain(recent.expected))
+            recent, health = recent._replace(expected=expected), health.on_another_scale()
+        sound = (health.of(recent.node)["fault"] == 0) & ~recent.held
+        kept = recent.where(sound).where(np.s_[-_CARRIED_OVER:])
         if model.knows_main_layer:
             kept = kept.where(kept.step > model.last_known_step)
-        age = self.step - kept.step
-        aged = (
-            np.expm1(np.minimum(2 * model.fading_rate * age, 30))
-            * model.prior.diagonal()[kept.site]
-        )
-        for layer in model.layers:
-            still_true = np.abs(layer.kept_after(age * model.step_seconds))
-            aged += 2 * (1 - still_true) * layer.usual_variance[kept.site]
-        shift = model.mean_at(self.step)[kept.site] - model.mean_of(kept.step, kept.site)
-        noise = model.noise_variance + model.local_variance + aged
-        seen = Observations.merged(kept.site, model.latent(kept.value) + shift, noise)
         prior = self.belief.reset(model) if self.start is None else self.start(model, self.step)
-        # Offsets and scores are on the old model's scale.
-        health = self.health if model.transform == self.model.transform else Health.blank()
-        return replace(self, belief=prior.update(seen), health=health, scores=np.zeros(0))
+        belief = prior.update(_aged(kept, self.step, model))
+        return replace(self, belief=belief, recent=recent, health=health, scores=np.zeros(0))
 
-    def _guessed(self) -> Self:
-        model, (level, spread) = self.model, level_and_spread(self.recent.value)
+    def _guess(self, level: float, spread: float) -> FieldModel:
+        model = self.model
         guess = guessed_model(
             model.grid, model.step_seconds, level, spread, distance_of(model.prior)
         )
-        return self._under(replace(guess, provisional=True))
+        return replace(guess, provisional=True)
+
+    def _guessed(self) -> Self:
+        return self._under(self._guess(*level_and_spread(self.recent.value[~self.recent.held])))
 
     def absorb(self, readings: Readings) -> Self:
         """After readings that were all taken in this step."""
-        model, settings = self.model, self.settings
-        sites, nodes = model.grid.site_at(readings.x, readings.y), readings.node.astype(str)
+        new = self._sorted(readings)
+        if not len(new.site):
+            return self
+        model = self._model_to_check(new)
+        refused = np.select(
+            [
+                np.isin(new.node, self._declared(False)),
+                outliers.impossible(new.value, new.site, model, self.step) & self.settings.outliers,
+            ],
+            [DECLARED, IMPOSSIBLE],
+            "",
+        )
+        taken, reasons = new.where(refused == ""), refused.astype(object)
+        state = self
+        if len(taken.site):
+            verdict = self._scrutinised(taken.merged(), model)
+            accepted = verdict.accepted[taken.groups()]
+            state = self._fold(taken.where(accepted), verdict)
+            reasons[np.flatnonzero(refused == "")[~accepted]] = [
+                fault or SUSPECT for fault in verdict.health.faults_of(taken.node[~accepted])
+            ]
+        out = reasons != ""
+        left_out = Counter(zip(new.node[out].tolist(), reasons[out].tolist(), strict=True))
+        doubted = int(np.isin(reasons[out].astype(str), (SUSPECT, IMPOSSIBLE)).sum())
+        return replace(state, left_out=left_out, doubted=doubted)
+
+    def _sorted(self, readings: Readings) -> Recent:
+        """Those in the area, in an order that does not depend on how they came."""
+        sites, nodes = self.model.grid.site_at(readings.x, readings.y), readings.node.astype(str)
         order = np.lexsort((readings.variance, readings.value, sites, nodes))
         order = order[sites[order] != OUTSIDE]
-        if not len(order):
-            return self
-        values, stated = settings.scaled(readings).where(order)[-2:]
-        new = Recent(
-            nodes[order],
-            np.full(len(order), self.step),
-            sites[order],
-            values,
-            np.zeros(len(order), bool),
+        nodes, sites = nodes[order], sites[order]
+        taken = censored.as_ordinary(
+            self.settings.scaled(readings).where(order), sites, self.belief
         )
+        variance = taken.variance
+        if self.settings.faults:
+            rounding = rounding_variance(self.health.of(nodes))
+            slope = self.model.slope_of(taken.value)
+            coarser = rounding * slope > self.model.noise_of(taken.value, variance)
+            variance = np.where(coarser, rounding, variance)
+        return Recent.of(nodes, np.full(len(order), self.step), sites, taken.value, variance)
+
+    def _declared(self, good: bool) -> list[str]:
+        return [node for node, ruling in self.rulings.items() if ruling == good]
+
+    def _model_to_check(self, new: Recent) -> FieldModel:
+        """A guess must take in the new readings, but not be led by a wild one."""
+        if not self.model.provisional:
+            return self.model
+        earlier = self.recent.value[~self.recent.held]
+        latest = new.value[~is_error_code(new.value)]
+        if not len(earlier) + len(latest):
+            return self._guess(0.0, 1.0)
+        return self._guess(*robust_level_and_spread(np.r_[earlier, latest]))
+
+    def _scrutinised(self, new: Recent, model: FieldModel) -> Verdict:
+        if not self.settings.compares:
+            recent = self.recent.followed_by(new).trimmed()
+            return Verdict(self.health, recent, np.ones(len(new.site), bool), Recent.none())
+        belief = None if model.provisional else self.belief
+        scrutiny = Scrutiny(model, belief, self.settings, self.widening, self._declared(True))
+        verdict = scrutiny.of(new, self.recent, self.health)
+        return verdict._replace(recent=dated(verdict.recent, self.recent, self.step, model))
+
+    def _fold(self, new: Recent, verdict: Verdict) -> Self:
+        model, state = self.model, replace(self, health=verdict.health, recent=verdict.recent)
         if model.provisional:
-            return replace(self, recent=self.recent.joined(new.merged()))._guessed()
-        health = self.health
-        if settings.faults:
-            health = health.after(new.merged(), self.recent, model, self.widening**2)
-        records = health.of(new.node)
-        if model.transform is not None:
-            stated = stated * model.transform.squared_slope(values)
-        noise = np.where(np.isnan(stated), model.noise_variance, stated)
-        return replace(self, health=health)._fold(
-            new, model.latent(values) - records["offset"], noise, records["fault"] == 0
-        )
-
-    def _fold(self, new: Recent, values: Floats, noise: Floats, sound: Bools) -> Self:
-        model, mean, variance = self.model, self.belief.mean(), self.belief.variance()
-        expected = variance[new.site] + noise + model.local_variance
-        inflation = max(self.widening, 1) ** 2
-        excess = outliers.excess(
-            values - mean[new.site],
-            inflation * expected,
-            inflation * model.prior_variance()[new.site],
-        )
-        new = new._replace(wild=(excess > 1) & sound & self.settings.outliers)
-        doubted = new.wild.copy()
-        if doubted.any():
-            doubted[doubted] = ~outliers.confirmed(new.where(new.wild), self.recent, model)
-        # The further out a doubted reading is, the less it moves the map.
-        noise = noise + expected * (np.minimum(excess, 1e30) ** 2 - 1) * doubted
-        seen = Observations.merged(new.site[sound], values[sound], noise[sound])
+            return state._guessed()
+        values = model.latent(new.value) - verdict.health.of(new.node)["offset"]
+        seen = Observations.merged(new.site, values, model.noise_of(new.value, new.variance))
         seen = seen._replace(variances=seen.variances + model.local_variance)
-        scores = self._scores(seen, ~np.isin(seen.sites, new.site[doubted]))
-        return replace(
-            self,
-            belief=self.belief.update(seen),
-            recent=self.recent.joined(new.merged()),
-            scores=np.r_[self.scores, scores[:: 1 + 4 * len(scores) // _SCORES_KEPT]][
-                -_SCORES_KEPT:
-            ],
-            doubted=int(doubted.sum()),
-        )
+        scores = self._scores(seen)
+        scores = np.r_[self.scores, scores[:: 1 + 4 * len(scores) // _SCORES_KEPT]]
+        if len(verdict.released.site):
+            both = zip(seen, _aged(verdict.released, self.step, model), strict=True)
+            seen = Observations.merged(*map(np.concatenate, both))
+        return replace(state, belief=self.belief.update(seen), scores=scores[-_SCORES_KEPT:])
 
-    def _scores(self, seen: Observations, trusted: Bools) -> Floats:
+    def _scores(self, seen: Observations) -> Floats:
         belief = self.belief
+        if not len(seen.sites):
+            return np.zeros(0)
         innovations, variance = seen.values - belief.mean()[seen.sites], belief.variance()
         if not self.model.layers:
-            telling = trusted & (variance[seen.sites] >= _INFORMATIVE * variance.mean())
+            telling = variance[seen.sites] >= _INFORMATIVE * variance.mean()
             scores: Floats = innovations / np.sqrt(variance[seen.sites] + seen.variances)
             return np.asarray(scores[telling])
-        some = np.flatnonzero(trusted)[:: 1 + len(trusted) // _MOST_COMPARED]
+        some = np.s_[:: 1 + len(seen.sites) // _MOST_COMPARED]
         sites, noise = seen.sites[some], seen.variances[some]
         among = belief.covariance(sites, sites) + np.diag(noise)
         return surprises(self.model, sites, innovations[some], among, noise)
 
     def estimate(self) -> Estimate:
-        model = self.model
-        variance, factor = self.belief.variance(), self.widening**2
-        # A calmer field than was thought does not make the sensors any better.
-        variance = factor * variance + max(1 - factor, 0) * np.minimum(
-            variance, model.noise_variance
-        )
-        latent: tuple[Floats, Floats] = self.belief.mean(), np.sqrt(variance)
-        mean, std = latent
-        if model.transform is not None:
-            mean, std = model.transform.moments(*latent)
-        floor = 0.0 if model.non_negative else -np.inf
-        differs = model.non_negative or model.transform is not None
-        return Estimate(
-            model.grid,
-            self.step,
-            np.maximum(mean, floor),
-            std,
-            model.transform,
-            latent if differs else None,
-            floor,
-        )
+        return self._estimate(with_held=True)
+
+    def published(self) -> Estimate:
+        return self.estimate() if self.informed else self.estimate().blank()
+
+    def _estimate(self, with_held: bool) -> Estimate:
+        recent = self.recent if with_held else self.recent.where(~self.recent.held)
+        return estimate_of(self.belief, self.widening, recent, self.settings.calibrate, self.bounds)
+
+    def at_face_value(self) -> Estimate:
+        """The map if every held reading is true, with no error bar wider than the model's own."""
+        model, belief = self.model, self.belief
+        held = doubt.unconfirmed(self.recent, self.step, model)
+        if len(held.site):
+            values = doubt.if_true(held, self.step, belief.mean(), model)
+            noise = _AT_FACE_VALUE * np.minimum(held.noise(model), belief.variance()[held.site])
+            belief = belief.update(Observations.merged(held.site, values, noise))
+        believed = self.recent.where(~self.recent.held)
+        widening = min(self.widening, model.calibration)
+        return estimate_of(belief, widening, believed, False, self.bounds)
+
+    def events(self) -> list[FieldEvent]:
+        return events_in(self.recent, self.step, self.model)
+
+    def concerns(self) -> dict[str, tuple[str, float]]:
+        """The fault and the offset, of the nodes that have either."""
+        return self.health.concerns() | dict.fromkeys(self._declared(False), (DECLARED, 0.0))
 
     def error_weights(self) -> Floats:
-        """(sites,) what a unit of the belief's variance comes to in the published one."""
-        if self.model.transform is None and self.widening >= 1:
-            return np.full(self.model.grid.sites, self.widening**2)
-        return np.asarray(self.estimate().std ** 2 / np.maximum(self.belief.variance(), 1e-300))
+        """(sites,) what a unit of the belief's variance comes to in the published one.
+
+        Held readings are left aside, as robots are sent to those by name.
+        """
+        published, variance = self._estimate(with_held=False).std ** 2, self.belief.variance()
+        return np.where(variance > 1e-300, published / np.maximum(variance, 1e-300), 1.0)
 
     def save(self) -> dict[str, Any]:
         recent = {f"recent_{name}": column for name, column in self.recent._asdict().items()}
@@ -227,11 +283,32 @@ class Estimator:
         return {**self.belief.save(), **recent, **sensors, "scores": self.scores}
 
     def restore(self, step: int, arrays: Mapping[str, Any]) -> Self:
-        """This estimator must have the model and wind that the saved one had."""
-        recent = Recent._make(arrays[f"recent_{name}"] for name in Recent._fields)
-        state = replace(self, recent=recent)
+        """This estimator must have the model, wind and rulings that the saved one had."""
+        state = replace(self, recent=_saved_recent(arrays))
         belief = (state._guessed() if self.model.provisional else state).belief.restore(
             step, arrays
         )
-        health = Health(arrays["health_nodes"], arrays["health_records"])
+        health = Health.restored(arrays["health_nodes"], arrays["health_records"])
         return replace(state, belief=belief, health=health, scores=arrays["scores"])
+
+
+def _saved_recent(arrays: Mapping[str, Any]) -> Recent:
+    if "recent_wild" not in arrays:
+        return Recent._make(arrays[f"recent_{name}"] for name in Recent._fields)
+    # Format 1 kept no comparisons, so its wild rows cannot be heard again.
+    node, step, site, value = (arrays[f"recent_{name}"] for name in Recent._fields[:4])
+    rows = Recent.of(node, step, site, value, np.full(len(site), np.nan))
+    return rows.where(~arrays["recent_wild"])
+
+
+def _aged(rows: Recent, step: int, model: FieldModel) -> Observations:
+    """Earlier readings as if taken in this step, each trusted less the older it is."""
+    age = step - rows.step
+    aged = np.expm1(np.minimum(2 * model.fading_rate * age, 30)) * model.prior.diagonal()[rows.site]
+    for layer in model.layers:
+        still_true = np.abs(layer.kept_after(age * model.step_seconds))
+        aged += 2 * (1 - still_true) * layer.usual_variance[rows.site]
+    shift = model.mean_at(step)[rows.site] - model.mean_of(rows.step, rows.site)
+    return Observations.merged(
+        rows.site, model.latent(rows.value) + shift, rows.noise(model) + aged
+    )

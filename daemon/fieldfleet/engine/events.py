@@ -35,6 +35,15 @@ class Control:
 
 
 @dataclass(frozen=True)
+class Ruling:
+    """An operator's word on a sensor. It applies from the step that it came in."""
+
+    time: float
+    node: str
+    good: bool | None  # None leaves it to the checks again
+
+
+@dataclass(frozen=True)
 class WindChange:
     """Applies from the move into the step after the one it came in."""
 
@@ -57,7 +66,7 @@ class ModelChange:
     model: FieldModel
 
 
-Change: TypeAlias = WindChange | ModelChange
+Change: TypeAlias = WindChange | ModelChange | Ruling
 Instruction: TypeAlias = Control | NoGo | Change
 Event: TypeAlias = Status | Instruction
 

@@ -1,44 +1,137 @@
-"""One wild reading must not wreck the map, and a real plume must still show."""
+"""Whether a wild reading is an event. Only other readings can say.
+
+| It is       | When                                                                         |
+|-------------|------------------------------------------------------------------------------|
+| vouched for | another node reads a third as much in its pixel, or its own does on a return |
+| denied      | another node, in its pixel then or later, finds nothing of the kind          |
+| seconded    | a neighbour strays the same way, with no ordinary reading between the two    |
+| held        | otherwise                                                                    |
+"""
+
+from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from fieldfleet.arrays import Bools, Floats
-from fieldfleet.engine.recent import Recent
+from fieldfleet.arrays import Bools, Floats, Ints
+from fieldfleet.engine.recent import Recent, Standing
+from fieldfleet.learning.screening import is_error_code
 from fieldfleet.model.field import FieldModel
 
-# A reading is wild if it is this many standard deviations from the prediction, by both measures.
-_OF_PREDICTION = 6
-_OF_PRIOR = 4
-_CONFIRMED_WITHIN = 2  # steps
-_ALONE_FOR = 3  # steps after which a node that nobody can check is believed
-_NEIGHBOURS = 16
+RAISED, STILL_RAISED = 3.0, 2.0  # standard deviations, to second a reading and to go on doing so
+_ORDINARY = 1.5
+_SAME_THING = 1 / 3  # of a reading's excess
+_LEAST_SECOND = 1 / 25
+_BEYOND_NOISE = 3.0  # standard deviations
+_ASKED = 8  # nearest readings
+_SLACK = 1.05  # on a reach, for neighbours that are equally far but for rounding
+_BETWEEN = 0.95  # of half their distance, from their middle
+
+_FAR_FOR_A_CODE = 50  # standard deviations of the field
 
 
-def excess(surprise: Floats, predicted: Floats, prior: Floats) -> Floats:
-    """The surprise over the most that is believable; above one is wild. Takes variances."""
-    limit = np.maximum(_OF_PREDICTION * np.sqrt(predicted), _OF_PRIOR * np.sqrt(prior))
-    return np.asarray(np.abs(surprise) / np.maximum(limit, 1e-100))
+def impossible(values: Floats, sites: Ints, model: FieldModel, step: int) -> Bools:
+    """Error codes, unless the field does come near such values."""
+    found = is_error_code(values)
+    if found.any():
+        centre, spread = model.mean_at(step)[sites], np.sqrt(model.prior_variance())[sites]
+        if model.transform is not None:
+            centre, spread = model.transform.moments(centre, spread)
+        found &= np.abs(values - centre) > _FAR_FOR_A_CODE * spread
+    return found
 
 
-def confirmed(wild: Recent, recent: Recent, model: FieldModel) -> Bools:
-    """Which of this step's wild readings another node has seen the like of, close by and lately."""
-    step = wild.step[0]
-    lately = recent.where(recent.step >= step - _CONFIRMED_WITHIN)
-    others = lately.where(lately.wild).followed_by(wild.merged())
-    points, level = model.grid.site_points, model.typical_at(int(step))
-    count = min(_NEIGHBOURS, len(others.site))
-    distance, near = KDTree(points[others.site]).query(points[wild.site], list(range(1, count + 1)))
-    own, theirs = (
-        (wild.value - level[wild.site])[:, None],
-        (others.value - level[others.site])[near],
-    )
-    alike = (own * theirs > 0) & (np.abs(own) < 10 * np.abs(theirs))
-    seconded = (alike & (distance <= model.range) & (others.node[near] != wild.node[:, None])).any(
-        axis=1
-    )
-    last = recent.where(np.isin(recent.step, np.unique(recent.step)[-_ALONE_FOR:]))
-    alone = (
-        len(set(last.step)) == _ALONE_FOR and last.wild.all() and len({*last.node, *wild.node}) == 1
-    )
-    return np.asarray(seconded | alone)
+class Hearing(NamedTuple):
+    """For each row."""
+
+    vouched: Bools
+    seconded: Bools
+    denied_at_once: Bools
+    denied_later: Bools
+
+
+class Witnesses:
+    """The fresh rows, each node's latest at each site, and what they say of one another."""
+
+    def __init__(self, rows: Recent, credible: Bools, unrest: Floats, model: FieldModel) -> None:
+        """Only `credible` rows may speak. `unrest` divides each row's surprise."""
+        self._rows, self._credible, self._model = rows, credible, model
+        self._surprise, self._excess = rows.surprise / unrest, rows.excess(model)
+        self._points = model.grid.site_points[rows.site]
+
+    def hear(self, wild: Bools, needed: Floats) -> Hearing:
+        """`needed` is the surprise that a neighbour of each row must show, to second it."""
+        vouched, at_once, later = self._on_the_spot(np.flatnonzero(wild))
+        return Hearing(vouched, self._seconded(np.flatnonzero(wild), needed), at_once, later)
+
+    def _on_the_spot(self, wild: Ints) -> tuple[Bools, Bools, Bools]:
+        rows, noise = self._rows, self._rows.noise(self._model)
+        speakers = np.flatnonzero(self._credible & np.isin(rows.site, rows.site[wild]))
+        own, other = self._pairs(wild, speakers)
+        beside = (rows.site[own] == rows.site[other]) & (rows.node[own] != rows.node[other])
+        own, other = own[beside], other[beside]
+        theirs = self._model.latent(rows.value[other]) - rows.expected[own]
+        agrees = theirs / self._excess[own] >= _SAME_THING
+        plainly = np.abs(self._excess[own] - theirs) > _BEYOND_NOISE * np.sqrt(
+            noise[own] + noise[other]
+        )
+        # Later, a smaller departure may be what is left of the same thing.
+        nothing_left = self._surprise[other] * np.sign(self._excess[own]) < RAISED
+        vouched, at_once, later = np.zeros((3, len(rows.site)), bool)
+        vouched[own[agrees]] = True
+        at_once[own[~agrees & plainly & (rows.step[other] == rows.step[own])]] = True
+        later[own[~agrees & plainly & nothing_left & (rows.step[other] > rows.step[own])]] = True
+        return vouched, at_once & ~vouched, later & ~vouched
+
+    def _seconded(self, wild: Ints, needed: Floats) -> Bools:
+        rows, seconded = self._rows, np.zeros(len(self._excess), bool)
+        for way in (1, -1):
+            raised = self._credible & (way * self._surprise >= STILL_RAISED)
+            own, other = self._pairs(wild[way * self._excess[wild] > 0], np.flatnonzero(raised))
+            apart = np.linalg.norm(self._points[own] - self._points[other], axis=1)
+            agrees = (
+                (rows.node[own] != rows.node[other])
+                & (way * self._surprise[other] >= needed[own])
+                & (way * self._excess[other] >= _LEAST_SECOND * way * self._excess[own])
+                & (apart <= _SLACK * np.maximum(rows.reach[own], rows.reach[other]))
+            )
+            own, other, apart = own[agrees], other[agrees], apart[agrees]
+            seconded[own[~self._parted(own, other, apart, way)]] = True
+        return seconded
+
+    def _parted(self, own: Ints, other: Ints, apart: Floats, way: int) -> Bools:
+        """Whether an ordinary reading, as new as the older of a pair, lies between them."""
+        ordinary = np.flatnonzero(self._credible & (way * self._surprise < _ORDINARY))
+        if not (len(own) and len(ordinary)):
+            return np.zeros(len(own), bool)
+        middle = (self._points[own] + self._points[other]) / 2
+        distance, near = KDTree(self._points[ordinary]).query(middle, _counts(len(ordinary)))
+        step = self._rows.step
+        timely = step[ordinary[near]] >= np.minimum(step[own], step[other])[:, None]
+        return np.asarray((timely & (distance < _BETWEEN * apart[:, None] / 2)).any(axis=1))
+
+    def _pairs(self, own: Ints, others: Ints) -> tuple[Ints, Ints]:
+        """Each of `own` with the nearest few of `others`."""
+        if not (len(own) and len(others)):
+            return own[:0], own[:0]
+        near = KDTree(self._points[others]).query(self._points[own], _counts(len(others)))[1]
+        return np.repeat(own, near.shape[1]), others[near].ravel()
+
+
+def _counts(available: int) -> list[int]:
+    return list(range(1, min(_ASKED, available) + 1))
+
+
+def found_again(new: Recent, earlier: Recent, returned: Bools, model: FieldModel) -> Recent:
+    """Vouches for new rows that repeat one vouched for, or one held before the node `returned`."""
+    standing, expected = new.standing.copy(), new.expected.copy()
+    marked = np.isin(earlier.standing, (Standing.HELD, Standing.VOUCHED))
+    earlier = earlier.where(marked & np.isin(earlier.site, new.site))
+    values = model.latent(new.value)
+    for row, excess in enumerate(earlier.excess(model)):
+        share = (values - earlier.expected[row]) / (excess or np.inf)
+        same = (new.site == earlier.site[row]) & (share >= _SAME_THING) & (share <= 1 / _SAME_THING)
+        if earlier.held[row]:
+            same &= returned & (new.node == earlier.node[row])
+        standing[same], expected[same] = Standing.VOUCHED, earlier.expected[row]
+    return new._replace(standing=standing, expected=expected)

@@ -1,46 +1,113 @@
 """The latest readings, kept with the estimate so that a new one can be compared with them."""
 
+from enum import IntEnum
 from typing import NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
 from fieldfleet.arrays import Bools, Floats, Ints, sum_by
+from fieldfleet.model.field import FieldModel
 
 KEPT = 1500
+_NOTED_KEPT = 500  # rows beyond those, so that a slow node's doubt outlasts a busy fleet's readings
+_SHORTEST_MEMORY = 3  # steps
+_STALE = 0.02  # of a reading's news
+
+
+class Standing(IntEnum):
+    PLAIN = 0  # in the map, and needed nobody's word
+    HELD = 1  # wild and unconfirmed: only the error bars know of it
+    SECONDED = 2  # wild, and in the map as neighbours saw the like
+    VOUCHED = 3  # wild, and in the map as it was checked on the spot
 
 
 class Recent(NamedTuple):
-    """One row for each node, site and step, oldest first. Values are in the user's units."""
+    """One row for each node, site and step, oldest first."""
 
     node: NDArray[np.str_]
     step: Ints
     site: Ints
-    value: Floats
-    wild: Bools  # doubted, and not confirmed yet
+    value: Floats  # in the user's units, as read
+    variance: Floats  # likewise; NaN if the node states none
+    standing: Ints
+    expected: Floats  # what the other nodes foretold, on the filter's scale
+    surprise: Floats  # the difference, in standard deviations
+    reach: Floats  # metres within which its neighbours lie
+    unusual: Ints  # 1 or −1 if it is part of a high or low event, else 0
+    since: Ints  # the step in which that event began,
+    origin: Ints  # and the site
+
+    @classmethod
+    def of(
+        cls, node: NDArray[np.str_], step: Ints, site: Ints, value: Floats, variance: Floats
+    ) -> "Recent":
+        """Rows that have not been compared with anything."""
+        zeros, whole = np.zeros(len(site)), np.zeros(len(site), np.int64)
+        return cls(node, step, site, value, variance, whole, zeros, zeros, zeros, whole, step, site)
 
     @classmethod
     def none(cls) -> "Recent":
         whole = np.zeros(0, np.int64)
-        return cls(np.zeros(0, str), whole, whole, np.zeros(0), np.zeros(0, bool))
+        return cls.of(np.zeros(0, str), whole, whole, np.zeros(0), np.zeros(0))
+
+    @property
+    def held(self) -> Bools:
+        return np.asarray(self.standing == Standing.HELD)
 
     def where(self, chosen: Bools | Ints | slice) -> "Recent":
         return Recent._make(column[chosen] for column in self)
 
-    def merged(self) -> "Recent":
-        """Of one step's readings, sorted by node and site."""
+    def groups(self) -> Ints:
+        """Of one step's readings, sorted by node and site: the row that each is merged into."""
         starts = np.ones(len(self.site), bool)
         starts[1:] = (self.node[1:] != self.node[:-1]) | (self.site[1:] != self.site[:-1])
-        group = np.cumsum(starts) - 1
-        value, wild = (
-            sum_by(group, self.value) / np.bincount(group),
-            sum_by(group, self.wild * 1.0) > 0,
+        return np.asarray(np.cumsum(starts) - 1)
+
+    def merged(self) -> "Recent":
+        group = self.groups()
+        counts = np.bincount(group)
+        return self.where(counts.cumsum() - counts)._replace(
+            value=sum_by(group, self.value) / counts, variance=sum_by(group, self.variance) / counts
         )
-        return self.where(starts)._replace(value=value, wild=wild)
 
     def followed_by(self, newer: "Recent") -> "Recent":
         return Recent._make(map(np.concatenate, zip(self, newer, strict=True)))
 
-    def joined(self, newer: "Recent") -> "Recent":
-        """A step's rows are never cut, however many they are."""
-        return self.followed_by(newer).where(np.s_[-max(KEPT, len(newer.site)) :])
+    def trimmed(self) -> "Recent":
+        """The last step's rows are never cut, however many they are."""
+        kept = self.step == self.step.max(initial=np.iinfo(np.int64).min)
+        kept[-KEPT:] = True
+        noted = np.flatnonzero(~kept & (self.unusual != 0) & self.latest_at_site())
+        kept[noted[-_NOTED_KEPT:]] = True
+        return self.where(kept)
+
+    def latest_at_site(self) -> Bools:
+        """No later step has a row at its site."""
+        sites, group = np.unique(self.site, return_inverse=True)
+        last = np.full(len(sites), np.iinfo(np.int64).min)
+        np.maximum.at(last, group, self.step)
+        return np.asarray(self.step == last[group])
+
+    def latest_of_node_at_site(self) -> Bools:
+        node = np.unique(self.node, return_inverse=True)[1]
+        key = node * (self.site.max(initial=0) + 1) + self.site
+        latest = np.zeros(len(key), bool)
+        latest[len(key) - 1 - np.unique(key[::-1], return_index=True)[1]] = True
+        return latest
+
+    def news(self, step: int, model: FieldModel) -> Floats:
+        """The share of each row's departure that is thought to remain at that step."""
+        memory = max(model.memory / model.step_seconds, _SHORTEST_MEMORY)
+        return np.asarray(np.exp((self.step - step) / memory))
+
+    def fresh(self, step: int, model: FieldModel) -> Bools:
+        return self.news(step, model) > _STALE
+
+    def noise(self, model: FieldModel) -> Floats:
+        """The variance of each row about its pixel's value, on the filter's scale."""
+        return model.noise_of(self.value, self.variance) + model.local_variance
+
+    def excess(self, model: FieldModel) -> Floats:
+        """Over what the other nodes foretold, on the filter's scale."""
+        return model.latent(self.value) - self.expected

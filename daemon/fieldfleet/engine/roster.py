@@ -29,6 +29,7 @@ class Node:
     located: float = -np.inf  # when it was at x, y
     read: float = -np.inf  # when it last took a reading
     left: float = -np.inf  # when it last went offline
+    stated_noise: float | None = None  # the variance that its status gives
 
 
 def positions_of(nodes: Sequence[Node]) -> tuple[Floats, Floats]:
@@ -41,8 +42,10 @@ def sites_of(nodes: Sequence[Node], grid: Grid) -> Ints:
 
 
 def noise_of(nodes: Sequence[Node], model: FieldModel) -> Floats:
+    """On the filter's scale."""
     noise = np.array([node.noise_variance for node in nodes], float)
-    return np.where(np.isnan(noise), model.noise_variance, noise)
+    slope = model.with_noise(1).noise_variance
+    return np.where(np.isnan(noise), model.noise_variance, slope * noise)
 
 
 class Roster:
@@ -66,6 +69,7 @@ class Roster:
             speed=node.speed if status.speed is None else status.speed,
             battery=node.battery if status.battery is None else status.battery,
             noise_variance=node.noise_variance if status.noise_std is None else status.noise_std**2,
+            stated_noise=node.stated_noise if status.noise_std is None else status.noise_std**2,
             range=status.range or node.range,
             home=status.home or node.home,
             heard=max(node.heard, status.time),
@@ -87,10 +91,21 @@ class Roster:
             online=node.online or (node.kind != "robot" and time > node.left),
             x=x if moved else node.x,
             y=y if moved else node.y,
-            noise_variance=node.noise_variance if np.isnan(variance) else variance,
+            noise_variance=variance if np.isfinite(variance) else node.noise_variance,
             heard=max(node.heard, time),
             located=max(node.located, time),
             read=max(node.read, time),
+        )
+
+    def with_stated_noise(self, readings: Readings, statuses: Iterable[Status]) -> Readings:
+        """Readings that state no variance get their node's, from these statuses or earlier ones."""
+        stated = {n: e.stated_noise for n, e in self.nodes.items() if e.stated_noise is not None}
+        stated |= {e.node: e.noise_std**2 for e in statuses if e.noise_std is not None}
+        if not stated:
+            return readings
+        own = np.array([stated.get(node, np.nan) for node in readings.node], float)
+        return readings._replace(
+            variance=np.where(np.isnan(readings.variance), own, readings.variance)
         )
 
     def forget(self, now: float) -> None:

@@ -7,8 +7,9 @@ import numpy as np
 from pydantic import Field, field_validator, model_validator
 
 from fieldfleet.coverage.settings import CoverageSettings
+from fieldfleet.engine.bounds import UNBOUNDED, Bounds
 from fieldfleet.estimation.sizing import BeliefSettings
-from fieldfleet.model.readings import Readings
+from fieldfleet.model.readings import Readings, is_censored
 from fieldfleet.model.settings import Spot
 from fieldfleet.planning.settings import PlanningSettings, TravelSettings
 from fieldfleet.section import (
@@ -75,9 +76,14 @@ class SensorSettings(Section):
         if not self.scale:
             return readings
         factors = np.array([self.scale.get(node, 1.0) for node in readings.node])
+        on_variance = np.where(is_censored(readings.variance), np.copysign(1, factors), factors**2)
         return readings._replace(
-            value=readings.value * factors, variance=readings.variance * factors**2
+            value=readings.value * factors, variance=readings.variance * on_variance
         )
+
+    @property
+    def compares(self) -> bool:
+        return self.outliers or self.faults or self.calibrate
 
 
 class MapSettings(Section):
@@ -120,6 +126,11 @@ class EngineSettings(Section):
     threshold: ThresholdSettings | None = None
     watch: tuple[WatchPoint, ...] = ()
     sleep: SleepSettings = SleepSettings()
+
+    @property
+    def bounds(self) -> Bounds:
+        """Declared, for the map."""
+        return UNBOUNDED
 
     @field_validator("watch")
     @classmethod

@@ -6,7 +6,6 @@ import numpy as np
 
 from fieldfleet.arrays import Floats
 from fieldfleet.coverage.latch import Latch
-from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.settings import ThresholdSettings
 
@@ -20,6 +19,8 @@ class Exceedance:
     alarm: bool  # somewhere, now
     warning: bool  # somewhere, in the forecast
     watched: dict[str, bool]  # the alarm at each watch point
+    unconfirmed: bool  # only readings in doubt keep the alarm on
+    likeliest: int  # a site
 
 
 class ThresholdWatch:
@@ -27,21 +28,27 @@ class ThresholdWatch:
         self._settings, self._watched = settings, watched
         self._latches: dict[tuple[str, str], Latch] = {}
 
-    def check(self, estimate: Estimate, following: Estimator) -> Exceedance:
-        settings = self._settings
-        now = estimate.chance_above(settings.limit)
-        forecast = following.predict(settings.ahead - 1).estimate().chance_above(settings.limit)
+    def check(self, state: Estimator, following: Estimator) -> Exceedance:
+        settings, later = self._settings, following.predict(self._settings.ahead - 1)
+        now = state.estimate().chance_above(settings.limit)
+        forecast = later.estimate().chance_above(settings.limit)
+        # Doubt alone must not keep an alarm off, so the alarms go by the higher chance.
+        face_now = np.maximum(now, state.at_face_value().chance_above(settings.limit))
+        face_later = np.maximum(forecast, later.at_face_value().chance_above(settings.limit))
+        alarm = self._latched(("area", "now"), float(face_now.max()))
         return Exceedance(
             settings.limit,
             settings.ahead,
             now,
             forecast,
-            self._latched(("area", "now"), float(now.max())),
-            self._latched(("area", "forecast"), float(forecast.max())),
+            alarm,
+            self._latched(("area", "forecast"), float(face_later.max())),
             {
-                name: self._latched(("watch", name), float(now[site]))
+                name: self._latched(("watch", name), float(face_now[site]))
                 for name, site in self._watched.items()
             },
+            bool(alarm and now.max() <= settings.clear_below < face_now.max()),
+            int(face_now.argmax()),
         )
 
     def _latched(self, key: tuple[str, str], chance: float) -> bool:

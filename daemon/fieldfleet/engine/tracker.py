@@ -6,11 +6,13 @@ tracker keeps the readings of the last `late_steps` steps, and a few past estima
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
+from fieldfleet.engine.bounds import Bounds
 from fieldfleet.engine.estimator import Estimator
-from fieldfleet.engine.events import Change
+from fieldfleet.engine.events import Change, Ruling
 from fieldfleet.model.readings import Readings, step_of, steps_of
 
 
@@ -25,6 +27,11 @@ class Tracker:
         self._readings: dict[int, Readings] = {}
         self._changes: dict[int, list[Change]] = {}
         self._next: Estimator | None = None
+
+    def rebound(self, bounds: Bounds) -> None:
+        """New limits for the map. They change nothing that was learned."""
+        self.current, self._next = replace(self.current, bounds=bounds), None
+        self._anchors = [replace(each, bounds=bounds) for each in self._anchors]
 
     @property
     def settled(self) -> Estimator:
@@ -75,9 +82,12 @@ class Tracker:
     def _move_to(self, step: int, settled_until: int) -> None:
         gap = step - self.current.step
         state = self.next() if gap == 1 else self.current.predict(gap)
+        changes = self._changes.get(step, ())
+        for ruling in (each for each in changes if isinstance(each, Ruling)):
+            state = state.changed(ruling)
         if step in self._readings:
             state = state.absorb(self._readings[step])
-        for change in self._changes.get(step, ()):
+        for change in (each for each in changes if not isinstance(each, Ruling)):
             state = state.changed(change)
         self.current, self._next = state, None
         if step <= settled_until or step - self._anchors[-1].step >= self._stride:

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from fieldfleet.arrays import Floats
+from fieldfleet.model.readings import CENSORED, split_censored
 
 EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "--", "–", "—", "?", "\\n"}
 
@@ -42,6 +43,15 @@ _GROUPED = {
 
 def _tidy(cell: str) -> str:
     return cell.strip().removeprefix("=").strip('"').translate(_TIDY)
+
+
+def without_limits(cells: Sequence[str]) -> tuple[Sequence[str], Floats]:
+    """Cells such as "<0.5" as plain numbers, and `AT_MOST` or `AT_LEAST` for those, else NaN."""
+    joined = "".join(cells)
+    if not any(sign in joined for sign in CENSORED):
+        return cells, np.full(len(cells), np.nan)
+    numbers, sides = zip(*map(split_censored, cells), strict=True)
+    return numbers, np.array(sides, float)
 
 
 def decimal_mark(cells: Sequence[str]) -> str | None:

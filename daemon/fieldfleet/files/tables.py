@@ -12,7 +12,13 @@ from fieldfleet.arrays import Bools, Floats, Ints
 from fieldfleet.errors import InputError
 from fieldfleet.files.columns import TableSettings, find_columns, has_position, plain
 from fieldfleet.files.dates import read_times
-from fieldfleet.files.numbers import EMPTY, comma_in_doubt, decimal_mark, read_numbers
+from fieldfleet.files.numbers import (
+    EMPTY,
+    comma_in_doubt,
+    decimal_mark,
+    read_numbers,
+    without_limits,
+)
 from fieldfleet.files.rows import Row, Rows, open_rows
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LON_LAT, Projection
@@ -176,6 +182,10 @@ class _Reader:
         if self._values is not False and "value" not in found and not self._rows:
             found |= self._only_value(cells)
         roles = ("lon", "lat") if self._in_degrees else ("x", "y")
+        sides = np.full(len(chunk), np.nan)
+        if "value" in found:
+            bare, sides = without_limits(cells[found["value"]])
+            cells[found["value"]] = tuple(bare)
         x, y, value, variance = (
             self._numbers(r, cells, lines) for r in (*roles, "value", "variance")
         )
@@ -189,6 +199,7 @@ class _Reader:
             require(np.where(np.abs(value) > LARGEST, np.nan, value), "value", shown)
             skip(np.isin(value, self._settings.missing), "declared missing", shown)
             skip(variance < 0, "negative variance", shown)
+            variance = np.where(np.isnan(sides), variance, sides)
         times: Floats = np.zeros((len(x), 2))
         if "time" in found:
             shown = self._time_cells(cells)
@@ -233,7 +244,11 @@ class _Reader:
 
     def _only_value(self, cells: list[tuple[str, ...]]) -> dict[str, int]:
         def numeric(column: Sequence[str]) -> bool:
-            filled = [cell for cell in column[:500] if cell.strip().lower() not in EMPTY]
+            filled = [
+                cell
+                for cell in without_limits(column[:500])[0]
+                if cell.strip().lower() not in EMPTY
+            ]
             numbers = read_numbers(filled, decimal_mark(filled) or ".")
             return bool(filled) and bool(np.isfinite(numbers).mean() > 0.5)
 

@@ -15,6 +15,7 @@ from fieldfleet.model.field import FieldModel
 from fieldfleet.model.transform import Transform
 
 FEWEST_SAMPLES = 30
+_GUESS = "guess"
 _SKEWED = 1.0
 
 
@@ -26,6 +27,10 @@ class Fit:
     samples: Samples | None = None
     notes: list[str] = field(default_factory=list)
     groups: list[ScaleGroup] = field(default_factory=list)
+
+    @property
+    def is_guess(self) -> bool:
+        return self.chosen == _GUESS
 
 
 def transforms_for(values: Floats) -> list[Transform]:
@@ -52,4 +57,4 @@ def fallback(values: Floats, ground: Ground, step_seconds: float) -> Fit | None:
     level, spread = level_and_spread(values)
     model = guessed_model(ground.grid, step_seconds, level, spread, ground.distance)
     note = f"{cause}, so the model is a cautious guess; fit again with more data"
-    return Fit(model, "guess", notes=[note])
+    return Fit(model, _GUESS, notes=[note])

@@ -22,7 +22,7 @@ from fieldfleet.learning.parametric import Fitter
 from fieldfleet.learning.recipe import Recipe
 from fieldfleet.learning.rehearsal import KNOWN_PATTERNS, Rehearsal
 from fieldfleet.learning.samples import Samples
-from fieldfleet.learning.screening import plausible, scale_groups
+from fieldfleet.learning.screening import believable, scale_groups
 from fieldfleet.learning.stations import stations_in
 from fieldfleet.learning.thinning import bounded_for_a_run
 from fieldfleet.learning.validation import Verdict
@@ -57,6 +57,7 @@ def fit_readings(
 
     `may_link` allows a model that is tied to fixed stations, which no live wind can move.
     """
+    readings = readings.as_points()
     ground, groups, notes = ground or Ground(grid), scale_groups(readings, grid, step_seconds), []
     for group in groups[1:]:
         readings = readings.where(~np.isin(readings.node.astype(str), group.nodes))
@@ -64,7 +65,7 @@ def fit_readings(
             f"{', '.join(group.nodes)} read {group.factor:.3g} times what the other sensors read "
             "beside them, and were left out; correct them with sensors.scale"
         )
-    if len(readings.value) and not (kept := plausible(readings.value)).all():
+    if not (kept := believable(readings, grid, step_seconds)).all():
         readings = readings.where(kept)
         notes.append(f"{(~kept).sum()} wild readings were left out")
     samples = Samples.of_readings(readings, grid, step_seconds, None).on(ground)

@@ -13,6 +13,7 @@ from fieldfleet.model.kernels import Kernel
 
 _UNKNOWN_STD = 1e6  # before the first reading, nothing is known at all
 _MEMORY_STEPS = 30
+_MOST_OVER_TYPICAL = 8  # a spread, over the median deviation
 
 
 def level_and_spread(values: Floats) -> Floats:
@@ -29,6 +30,13 @@ def level_and_spread(values: Floats) -> Floats:
             else abs(level) / 4 or 1,
         ]
     )
+
+
+def robust_level_and_spread(values: Floats) -> Floats:
+    """As `level_and_spread`, even if a third of a handful of values are wild."""
+    level, spread = level_and_spread(values)
+    typical = float(np.median(np.abs(values - level)))
+    return np.array([level, min(spread, _MOST_OVER_TYPICAL * typical) if typical else spread])
 
 
 def guessed_model(

@@ -6,7 +6,7 @@ import numpy as np
 
 from fieldfleet.learning.rehearsal import KNOWN_PATTERNS, Rehearsal, on_own_sites
 from fieldfleet.learning.samples import Samples
-from fieldfleet.learning.screening import plausible
+from fieldfleet.learning.screening import believable
 from fieldfleet.learning.thinning import bounded_for_a_run
 from fieldfleet.model.dynamics import Drift
 from fieldfleet.model.field import FieldModel
@@ -22,7 +22,7 @@ def remembering(model: FieldModel, readings: Readings) -> FieldModel:
     if not (model.layers and len(readings.time)):
         return model
     grid, seconds = model.grid, model.step_seconds
-    readings = bounded_for_a_run(readings.where(plausible(readings.value)), grid, seconds)
+    readings = bounded_for_a_run(readings.where(believable(readings, grid, seconds)), grid, seconds)
     known = [each.places for each in model.known.layers] if model.known else [np.zeros((0, 2))]
     earlier = grid.site_at(*np.vstack(known).T)
     samples = Samples.of_readings(readings, grid, seconds, model.transform)

@@ -30,7 +30,9 @@ def _noise_keys(model: FieldModel) -> dict[str, Any]:
     keys: dict[str, Any] = {"noise_std": _rounded(np.sqrt(model.noise_variance / slope))}
     if model.local_variance:
         keys["local_std"] = _rounded(np.sqrt(model.local_variance / slope))
-    return keys | ({"non_negative": True} if model.non_negative else {})
+    if model.non_negative:
+        keys["non_negative"] = True if model.floor_declared else "guessed"
+    return keys
 
 
 def _spell_memory(seconds: float) -> str:

@@ -11,6 +11,7 @@ MOST_READINGS = 50_000  # the latest so many are what a refit learns from in ful
 PLACE_SAMPLES = 50_000  # pixel-steps kept of all the time before
 _FIRST_STEPS = 5
 _GROWTH = 2
+_CALM = 4  # times the patience
 
 
 def with_earlier(record: Readings, latest: Readings) -> Readings:
@@ -21,21 +22,31 @@ def with_earlier(record: Readings, latest: Readings) -> Readings:
 
 @dataclass
 class RefitSchedule:
-    """Each time the data has doubled, and at least every `every` steps that have readings."""
+    """Each time the data has doubled, and at least every `every` steps that have readings.
+
+    Also when the readings contradict the model, and then ever less often while they go on to.
+    """
 
     every: int
     _steps: int = 0
     _readings: int = 0
     _fitted_at: int = 0
+    _contradicted: int = 0  # steps since the last fit, less those that were not
+    _patience: int = _FIRST_STEPS
 
-    def note(self, readings: int, steps: int = 1) -> None:
-        self._steps, self._readings = (
-            self._steps + steps * bool(readings),
-            self._readings + readings,
-        )
+    def note(self, readings: int, steps: int = 1, contradicted: bool = False) -> None:
+        if readings:
+            self._steps, self._readings = self._steps + steps, self._readings + readings
+            self._contradicted = max(self._contradicted + (1 if contradicted else -1), 0)
+        if self._steps - self._fitted_at > _CALM * self._patience and not self._contradicted:
+            self._patience = _FIRST_STEPS
 
     def take_if_due(self) -> bool:
         wanted = min(max(_FIRST_STEPS, _GROWTH * self._fitted_at), self._fitted_at + self.every)
-        due = self._steps >= wanted and self._readings >= 2 * FEWEST_SAMPLES
-        self._fitted_at = self._steps if due else self._fitted_at
-        return due
+        pressed = self._contradicted >= self._patience
+        if self._readings < 2 * FEWEST_SAMPLES or not (pressed or self._steps >= wanted):
+            return False
+        if pressed:
+            self._patience *= _GROWTH
+        self._fitted_at, self._contradicted = self._steps, 0
+        return True

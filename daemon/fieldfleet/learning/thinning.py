@@ -71,7 +71,10 @@ def bounded_for_a_run(
 def condensed(readings: Readings, grid: Grid, step_seconds: float, most: int) -> Readings:
     """One nameless reading at the middle of each pixel and step that is kept."""
     step, site, group = pixel_steps(readings, grid, step_seconds)
-    value, kept = sum_by(group, readings.value) / np.bincount(group), chosen(step, site, most)
+    value, kept = (
+        sum_by(group, readings.as_points().value) / np.bincount(group),
+        chosen(step, site, most),
+    )
     steps, index = np.unique(step[kept], return_inverse=True)
     middles = np.array([start_of(each + 0.5, step_seconds) for each in steps.tolist()])
     x, y = grid.centres(grid.pixel_of_site[site[kept]])

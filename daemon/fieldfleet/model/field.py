@@ -59,6 +59,7 @@ class FieldModel:
     layers: tuple[Layer, ...] = ()  # beside the main one
     known: Known | None = None  # of the layers, from the record that the model was fitted to
     usual_surprise: float | None = None  # the readings' on that record, if not `calibration`
+    floor_declared: bool = False  # the user says `non_negative`; a fit only guesses it
 
     def time_of(self, step: float) -> float:
         """The middle of a step, at which cycles and covariates are taken."""
@@ -181,6 +182,20 @@ class FieldModel:
 
     def latent(self, values: Floats) -> Floats:
         return values if self.transform is None else self.transform.forward(values)
+
+    def plain(self, latent: Floats) -> Floats:
+        """The inverse of `latent`."""
+        return latent if self.transform is None else self.transform.back(latent)
+
+    def slope_of(self, values: Floats) -> Floats:
+        """What turns a small variance at these values into one on the filter's scale."""
+        if self.transform is None:
+            return np.ones(len(values))
+        return self.transform.squared_slope(values)
+
+    def noise_of(self, values: Floats, stated: Floats) -> Floats:
+        """On the filter's scale, of readings that state these variances, or NaN."""
+        return np.where(np.isnan(stated), self.noise_variance, stated * self.slope_of(values))
 
     def with_noise(self, std: float) -> "FieldModel":
         """For readings with this standard deviation, in the user's units."""

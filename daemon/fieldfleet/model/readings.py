@@ -14,11 +14,34 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from fieldfleet.arrays import Floats
+from fieldfleet.arrays import Bools, Floats
 from fieldfleet.section import whole_months
 
 _EARLIEST_ZONE_SECONDS = 14 * 3600.0  # UTC+14
 _FARTHEST_SECONDS = 1e15  # a wild time must not overflow NumPy's dates
+
+# In place of a variance: the true value is anywhere above the one read, or anywhere below it.
+AT_LEAST, AT_MOST = math.inf, -math.inf
+CENSORED = {">": AT_LEAST, "≥": AT_LEAST, "<": AT_MOST, "≤": AT_MOST}
+
+
+def is_censored(variance: Floats) -> Bools:
+    return np.isinf(variance)
+
+
+def split_censored(text: str) -> tuple[str, float | None]:
+    """From "<0.5" or ">= 9", the number's text and `AT_MOST` or `AT_LEAST`."""
+    text = text.strip()
+    if text[:1] not in CENSORED:
+        return text, None
+    return text[1:].removeprefix("=").strip(), CENSORED[text[0]]
+
+
+def spell_censored(value: float, variance: float | None) -> float | str:
+    """The value as it was written: text if it is censored, else the number."""
+    if variance not in (AT_LEAST, AT_MOST):
+        return value
+    return f"{'>' if variance == AT_LEAST else '<'}{float(value)!r}"
 
 
 def step_of(time: float, step_seconds: float) -> int:
@@ -77,7 +100,7 @@ class Reading(NamedTuple):
 
 
 class Readings(NamedTuple):
-    """Readings as columns. A variance that was not stated is NaN."""
+    """Readings as columns. A variance that was not stated is NaN; see also `AT_MOST`."""
 
     node: NDArray[np.object_]
     time: Floats
@@ -98,3 +121,11 @@ class Readings(NamedTuple):
 
     def where(self, chosen: NDArray[np.bool_ | np.int64]) -> "Readings":
         return Readings._make(column[chosen] for column in self)
+
+    def as_points(self) -> "Readings":
+        """With a censored value at its limit, or at half of a positive detection limit."""
+        halved = (self.variance == AT_MOST) & (self.value > 0)
+        return self._replace(
+            value=np.where(halved, self.value / 2, self.value),
+            variance=np.where(is_censored(self.variance), np.nan, self.variance),
+        )

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from pathlib import Path
-from typing import Annotated, Any, Self, TypeAlias
+from typing import Annotated, Any, Literal, Self, TypeAlias
 
 import numpy as np
 from pydantic import (
@@ -252,7 +252,7 @@ class FieldSettings(MotionSettings):
     mean: Numbers = Field(default=0.0, validate_default=True)
     noise_std: NonNegative | None = None
     local_std: NonNegative = 0.0
-    non_negative: bool = False
+    non_negative: bool | Literal["guessed"] = False
     initial: Numbers = None
     stationary: CovarianceSettings | None = None
     process_noise: CovarianceSettings | None = None
@@ -316,7 +316,8 @@ class FieldSettings(MotionSettings):
             process_noise=optional(self.process_noise),
             stationary=optional(self.stationary),
             initial=initial,
-            non_negative=self.non_negative,
+            non_negative=bool(self.non_negative),
+            floor_declared=self.non_negative is True,
             transform=transform,
             calibration=self.calibration,
             usual_surprise=self.usual_surprise,
@@ -342,8 +343,10 @@ class FieldSettings(MotionSettings):
         """A model from a file, with the keys that may stand beside it."""
         if self.noise_std is not None:
             fitted = fitted.with_noise(self.noise_std)
-        given = "non_negative" in self.model_fields_set
-        return replace(fitted, non_negative=self.non_negative) if given else fitted
+        if "non_negative" not in self.model_fields_set:
+            return fitted
+        declared = self.non_negative is True
+        return replace(fitted, non_negative=bool(self.non_negative), floor_declared=declared)
 
     def _dynamics(self, grid: Grid, step_seconds: float, read: ArrayReader) -> Dynamics:
         if self.propagator is not None:

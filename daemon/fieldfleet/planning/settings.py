@@ -39,6 +39,7 @@ class PlanningSettings(Section):
     polish: bool = True
     reweightings: Annotated[int, Field(ge=0, le=20)] = 3
     deadline: Annotated[float, Field(gt=0, le=1)] = 0.5
+    check_suspects: bool = True
     seed: Annotated[int, Field(ge=0)] = 0
 
     @model_validator(mode="after")

@@ -1,6 +1,6 @@
 """Shares the work of one step among the robots that are free for it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -35,6 +35,14 @@ class Forecast(NamedTuple):
     weights: Floats  # (sites,) turns the belief's variance into what an error there costs
 
 
+class Errands(NamedTuple):
+    """Sites that must be read whatever the plan."""
+
+    holes: Ints  # in the coverage
+    checks: Ints  # of doubted readings, the most pressing first
+    unfit: Collection[str]  # robots whose own sensor is in doubt
+
+
 class Tasking:
     def __init__(
         self, settings: PlanningSettings, travel: TravelSettings, terrain: Terrain
@@ -50,7 +58,7 @@ class Tasking:
         roads: Roads,
         fleets: tuple[list[Vehicle], list[Vehicle]],
         expected: tuple[Ints, Floats],
-        errands: Ints,
+        errands: Errands,
         should_stop: Callable[[], bool],
     ) -> tuple[Ways, Certificate | None]:
         """`fleets` are the robots to count on, and those in doubt, who get what is left over.
@@ -61,7 +69,8 @@ class Tasking:
         terrain = replace(self._terrain, importance=self._terrain.importance * weights)
         search = search_for(self._settings, belief.step, should_stop)
         placer = Placer(belief, terrain, self._settings, search).counting(*expected)
-        ways = self._run_errands(trusted, roads, errands)
+        ways = self._check([e for e in trusted if e.name not in errands.unfit], roads, errands)
+        ways |= self._run_errands([e for e in trusted if e.name not in ways], roads, errands.holes)
         placer = placer.counting(*_readings(trusted, ways, roads))
         free = [each for each in trusted if each.name not in ways]
         planned, certificate = self._share(placer, wind, roads, free, self._routes[0])
@@ -79,6 +88,23 @@ class Tasking:
             ways |= self._share(after, wind, roads, doubted, self._routes[1])[0]
         self._parked = dict(list(self._parked.items())[-64:])
         return ways | planned, certificate
+
+    def _check(self, vehicles: list[Vehicle], roads: Roads, errands: Errands) -> Ways:
+        """The nearest robot that can get there and back goes. Half of them go on mapping."""
+        ways, sites = Ways(), errands.checks[self._terrain.allowed[errands.checks]]
+        if self._settings.planner in _BASELINES + PATTERNS or not self._settings.check_suspects:
+            return ways
+        for goal in roads.grid.pixel_of_site[sites].tolist():
+            if len(ways) >= len(vehicles) / 2:
+                break
+            free = [each for each in vehicles if each.name not in ways]
+            distance = _distances(np.array([goal]), free, roads)[0]
+            slack = np.array([np.inf if each.slack is None else each.slack[goal] for each in free])
+            able = np.isfinite(distance) & (distance <= slack) & roads.passable[goal]
+            if able.any():
+                chosen = free[int(np.where(able, distance, np.inf).argmin())]
+                ways[chosen.name] = roads.toward(chosen.place, goal, chosen.reach)
+        return ways
 
     def _run_errands(self, vehicles: list[Vehicle], roads: Roads, errands: Ints) -> Ways:
         goals = roads.grid.pixel_of_site[errands[: len(vehicles)]]

@@ -45,11 +45,13 @@ class ColourScale(NamedTuple):
         return cls(float(low), float(ends[1]), float(std.max()))
 
     def holding(self, estimate: Estimate) -> "ColourScale":
+        if estimate.is_blank:
+            return ColourScale(0.0, 1.0, 1.0)
         low, high = np.quantile(estimate.mean, [0.05, 0.95]).tolist()
         std, room = float(np.quantile(estimate.std, 0.9)), (self.high - self.low) / 4
         return ColourScale(
             self.low if low >= self.low else max(low - room, estimate.floor),
-            self.high if high <= self.high else high + room,
+            min(self.high if high <= self.high else high + room, estimate.ceiling),
             self.std if std <= 1.01 * self.std else 1.25 * std,
         )
 
@@ -64,7 +66,7 @@ class Board:
         unhealthy: Callable[[], list[str]],
     ) -> None:
         self.config, self.metrics = config, metrics
-        self.estimator, self.estimate = estimator, estimator.estimate()
+        self.estimator, self.estimate = estimator, estimator.published()
         self.unready, self.unhealthy = unready, unhealthy
         self.outcome: Outcome | None = None
         self.history: tuple[Moment, ...] = ()
@@ -77,9 +79,11 @@ class Board:
         self._furthest = estimator, estimator
 
     def show(self, estimator: Estimator, outcome: Outcome, summary: Document) -> None:
-        estimate, told = outcome.estimate, self.truth
+        estimate, told = outcome.published, self.truth
         truth = told[1] if told and told[0] == outcome.step else None
-        real = None if truth is None else float(np.sqrt(np.nanmean((truth - estimate.mean) ** 2)))
+        real = None
+        if truth is not None and outcome.informed:
+            real = float(np.sqrt(np.nanmean((truth - estimate.mean) ** 2)))
         moment = Moment(
             estimate, summary, scene_document(outcome, self.config.clock.step), truth, real
         )
@@ -98,4 +102,4 @@ class Board:
         reached = start.predict(now.step + ahead - start.step)
         if now is self.estimator:
             self._furthest = now, reached
-        return reached.estimate()
+        return reached.published()

@@ -11,7 +11,8 @@ from fieldfleet.service.logs import log
 from fieldfleet.service.memory import memory_limit
 
 FILE = "checkpoint.zip"
-FORMAT = 1
+FORMAT = 2
+_READABLE = (1, 2)
 
 
 class Checkpoint(NamedTuple):
@@ -33,7 +34,7 @@ def read_checkpoint(directory: Path, identity: str, tidy: bool = True) -> Checkp
         return None
     try:
         header, arrays = read_bundle(directory / FILE, memory_limit())
-        if header.get("format") != FORMAT or not isinstance(header.get("step"), int):
+        if header.get("format") not in _READABLE or not isinstance(header.get("step"), int):
             raise Damaged(f"its format is {header.get('format')}, and this version reads {FORMAT}")
     except Damaged as error:
         if tidy:

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, Field, PrivateAttr, ValidationError
 
+from fieldfleet.engine.bounds import Bounds
 from fieldfleet.engine.duty import watch_sites
 from fieldfleet.engine.engine import Engine
 from fieldfleet.engine.settings import EngineSettings
@@ -105,6 +106,10 @@ class Config(EngineSettings):
             raise InputError("a covariate is the name of a NetCDF or GeoTIFF file; save it as one")
         added = (CovariateSettings(file=Path(each)) for each in files)
         return self.model_copy(update={"covariate": (*self.covariate, *added)})
+
+    @property
+    def bounds(self) -> Bounds:
+        return self.limits.declared
 
     @property
     def path(self) -> Path:

@@ -11,6 +11,7 @@ import numpy as np
 
 from fieldfleet.files.text import as_text
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.readings import AT_LEAST, AT_MOST, spell_censored
 from fieldfleet.service.journal import CHUNK, OUTCOMES, connect, readable
 from fieldfleet.wire.times import rfc3339
 
@@ -45,5 +46,7 @@ def export_readings(directory: Path, out: IO[str]) -> None:
             taken, arrived = rfc3339(np.array(time)), rfc3339(np.array(arrival))
             names, labels = map(as_text, node), (as_text(each or "") for each in label)
             outcomes = (OUTCOMES[each] for each in outcome)
-            columns = names, taken, value, x, y, lat, lon, variance, labels, arrived, outcomes
+            values = map(spell_censored, value, variance)
+            stated = (None if each in (AT_LEAST, AT_MOST) else each for each in variance)
+            columns = names, taken, values, x, y, lat, lon, stated, labels, arrived, outcomes
             writer.writerows(zip(*columns, strict=True))

@@ -13,14 +13,14 @@ from hashlib import blake2b
 
 from paho.mqtt.client import MQTTMessage
 
-from fieldfleet.engine.events import Control, Status
+from fieldfleet.engine.events import Status
 from fieldfleet.model.grid import Grid
 from fieldfleet.service.clocks import Clock
 from fieldfleet.service.gate import Gate
 from fieldfleet.service.ledger import Anonymous, Batch, Ledger
 from fieldfleet.service.logs import Throttle, log
 from fieldfleet.service.metrics import Metrics
-from fieldfleet.wire.commands import decode_instruction
+from fieldfleet.wire.commands import decode_instruction, kind_of
 from fieldfleet.wire.decode import Decoder, Refused, Sensed, parse_json, validated
 from fieldfleet.wire.messages import TICK, TickMessage
 from fieldfleet.wire.sources import Source, Translator
@@ -129,8 +129,7 @@ class Intake:
             ticks.append(validated(TICK, document))
             return
         instruction = decode_instruction(leaf, document, now, self._grid)
-        kind = f"control/{instruction.node or ''}" if isinstance(instruction, Control) else leaf
-        batch.instructions.append((instruction, kind, bytes(message.payload)))
+        batch.instructions.append((instruction, kind_of(instruction, leaf), bytes(message.payload)))
 
     def _from_node(
         self, message: MQTTMessage, node: str, leaf: str, now: float, batch: Batch, decoder: Decoder

@@ -3,7 +3,7 @@
 import json
 import sqlite3
 import threading
-from collections.abc import Iterator, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import asdict
 from itertools import chain
@@ -179,6 +179,21 @@ class Journal:
             [(status.node, status.time, stated(status), origin(status)) for status in statuses],
         )
 
+    def stated_noise(self) -> dict[str, float]:
+        """The variance that each node's status gives, if it does."""
+        noise = "json_extract(status, '$.noise_std')"
+        rows = self._database.execute(f"SELECT node, {noise} FROM statuses WHERE {noise} NOT NULL")
+        return {node: std**2 for node, std in rows}
+
+    def set_variances(self, by_node: Mapping[str, float], after: int) -> None:
+        """Of those nodes' readings that state none, and were stored after that one."""
+        self._database.execute(
+            "WITH stated AS (SELECT key, value FROM json_each(?)) "
+            "UPDATE readings SET variance = stated.value FROM stated "
+            "WHERE seq > ? AND variance IS NULL AND node = stated.key",
+            (json.dumps(by_node), after),
+        )
+
     def statuses(self) -> list[Status]:
         """Each node's first position and latest status. Positions from another CRS are left out."""
         found = []
@@ -194,10 +209,11 @@ class Journal:
             found.append(Status(**fields, home=home and tuple(home)))
         return found
 
-    def prune(self, before: float, gone_before: float) -> bool:
+    def prune(self, before: float, gone_before: float, present: Collection[str] = ()) -> bool:
         """Drops some of what came before a time. True if there may be more.
 
-        The latest instruction of each kind stays, since it still holds.
+        The latest instruction of each kind stays, since it still holds. So does the noise that a
+        node has stated, while it is `present`.
         """
         execute = self._database.execute
         execute(
@@ -207,8 +223,10 @@ class Journal:
         )
         execute(
             "DELETE FROM statuses WHERE time < ? AND (NOT json_extract(status, '$.online') "
-            "OR coalesce(json_extract(status, '$.kind'), 'incidental') = 'incidental')",
-            (gone_before,),
+            "OR coalesce(json_extract(status, '$.kind'), 'incidental') = 'incidental') "
+            "AND NOT (json_extract(status, '$.noise_std') NOT NULL "
+            "AND node IN (SELECT value FROM json_each(?)))",
+            (gone_before, json.dumps(list(present))),
         )
         oldest = "SELECT seq FROM readings ORDER BY seq LIMIT 20000"
         spent = f"arrival < ?1 AND (time < ?1 OR outcome > {OUTSIDE_AREA})"

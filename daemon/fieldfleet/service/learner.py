@@ -33,9 +33,9 @@ def _fit(pipe: Connection) -> None:
         os.nice(10)
     with suppress(KeyboardInterrupt, EOFError, BrokenPipeError):
         readings, ground, step, windy = pipe.recv()
-        model = fit_readings(readings, ground.grid, step, ground=ground, may_link=not windy).model
-        write_model(file := io.BytesIO(), model)
-        pipe.send_bytes(file.getvalue())
+        fit = fit_readings(readings, ground.grid, step, ground=ground, may_link=not windy)
+        write_model(file := io.BytesIO(), fit.model)
+        pipe.send_bytes(b"" if fit.is_guess else file.getvalue())
 
 
 class Learner:
@@ -56,12 +56,11 @@ class Learner:
 
     def consider(self, outcome: Outcome, windy: bool) -> None:
         """`windy` says that a live wind is in force, which the model must stay free to follow."""
-        self._schedule.note(outcome.readings)
+        self._schedule.note(outcome.readings, contradicted=outcome.contradicted)
         if (self._thread and self._thread.is_alive()) or not self._schedule.take_if_due():
             return
-        faulty = [node for node, (fault, _) in outcome.concerns.items() if fault]
         self._thread = threading.Thread(
-            target=self._refit, args=[faulty, windy], name="learner", daemon=True
+            target=self._refit, args=[outcome.distrusted, windy], name="learner", daemon=True
         )
         self._thread.start()
         if self._ledger.config.clock.mode == "lockstep":
@@ -77,7 +76,9 @@ class Learner:
             self._process.start()
             theirs.close()
             ours.send((readings, self._ground, config.clock.step, windy))
-            body = ours.recv_bytes()
+            if not (body := ours.recv_bytes()):
+                log.info("the readings are too few or too alike to learn from yet")
+                return
             model = config.adapted(read_model(io.BytesIO(body)), self._ground, config.clock.step)
             config.sizing(model)
             now = self._clock.now()

@@ -59,6 +59,7 @@ class Ledger:
         self.closed = closed  # the last step that was handed to the engine
         self._taken = self.journal.last_seq()  # and the last reading
         self._events: list[Event] = []
+        self._noise = self.journal.stated_noise()
 
     def store(self, batch: Batch, now: float) -> Counter[str]:
         """Commits the batch and counts the outcomes. Raises sqlite3.Error if it cannot."""
@@ -73,7 +74,8 @@ class Ledger:
                     for each, is_new in zip(batch.anonymous, new, strict=True)
                     if is_new
                 ]
-                rows, outcomes = self._judged(list(chain(batch.readings, *fresh)), now)
+                noise = self._note_noise(batch.statuses)
+                rows, outcomes = self._judged(list(chain(batch.readings, *fresh)), now, noise)
                 for outcome in np.unique(outcomes).tolist():
                     chosen = list(compress(rows, (outcomes == outcome).tolist()))
                     counts[OUTCOMES[outcome]] = journal.add_readings(chosen, now, outcome)
@@ -82,13 +84,24 @@ class Ledger:
                 time = max(now, start_of(self.closed + 1.5, self.config.clock.step))
                 for _, kind, body in batch.instructions:
                     journal.add_event(time, kind, body)
+            self._noise = noise
             self._events += batch.statuses
             self._events += [replace(each, time=time) for each, _, _ in batch.instructions]
         offered = len(batch.readings) + sum(len(each.readings) for each in batch.anonymous)
         counts["duplicate"] = offered - counts.total()
         return counts
 
-    def _judged(self, sensed: list[Sensed], now: float) -> tuple[list[tuple[Any, ...]], Ints]:
+    def _note_noise(self, statuses: list[Status]) -> dict[str, float]:
+        """A node's noise is stored with its readings, as the journal keeps only its last status."""
+        stated = {each.node: each.noise_std**2 for each in statuses if each.noise_std is not None}
+        if stated.items() <= self._noise.items():
+            return self._noise
+        self.journal.set_variances(stated, self._taken)
+        return self._noise | stated
+
+    def _judged(
+        self, sensed: list[Sensed], now: float, noise: dict[str, float]
+    ) -> tuple[list[tuple[Any, ...]], Ints]:
         """Rows for the journal, in the area's CRS, and the outcome of each."""
         if not sensed:
             return [], np.zeros(0, np.int64)
@@ -102,6 +115,10 @@ class Ledger:
             x[in_degrees], y[in_degrees] = projection.from_lonlat(x[in_degrees], y[in_degrees])
             columns[2:4] = (
                 tuple(np.nan_to_num(each, nan=np.inf, posinf=np.inf).tolist()) for each in (x, y)
+            )
+        if noise:
+            columns[5] = tuple(
+                noise.get(each.node) if each.variance is None else each.variance for each in sensed
             )
         outcomes = np.where(self._grid.site_at(x, y) == OUTSIDE, OUTSIDE_AREA, 0)
         outcomes[steps_of(time, clock.step) <= self.closed - clock.late_steps] = TOO_LATE
@@ -124,7 +141,8 @@ class Ledger:
         before = min(now - config.storage.retention, opening_of(saved + 1, config.clock.step))
         while more:
             with self.lock, self.journal.transaction():
-                more = self.journal.prune(before, now - config.fleet.forget_after)
+                more = self.journal.prune(before, now - config.fleet.forget_after, self.present)
+                self._noise = self.journal.stated_noise()
 
 
 def inside(readings: Readings, grid: Grid) -> Readings:

@@ -13,6 +13,7 @@ from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.service.board import Board
 from fieldfleet.service.web import NotFound, Worker, json_response, number, whole_number
 from fieldfleet.wire.encode import dumps, exceedance_document, map_document, reconstruction_document
+from fieldfleet.wire.findings import events_document
 
 MAX_AHEAD = 100  # steps; each may cost as much as a step of the filter
 
@@ -27,6 +28,7 @@ class MapRoutes:
             web.get("/api/v1/map.{format}", self._map),
             web.get("/api/v1/reconstruction", self._reconstruction),
             web.get("/api/v1/exceedance", self._exceedance),
+            web.get("/api/v1/field-events", self._field_events),
         ]
 
     def site(self, request: web.Request) -> int:
@@ -56,8 +58,20 @@ class MapRoutes:
             return await self._worker.run(partial(board.forecast, ahead))
         return board.estimate
 
+    async def _known(self, request: web.Request) -> Estimate:
+        if (estimate := await self.when(request)).is_blank:
+            raise NotFound("there is no estimate yet; it comes with the first reading")
+        return estimate
+
+    async def _field_events(self, _: web.Request) -> web.Response:
+        board, estimate = self._board, self._board.estimate
+        events = board.outcome.events if board.outcome else ()
+        return json_response(
+            events_document(events, estimate.grid, estimate.step, board.config.clock.step)
+        )
+
     async def _estimate(self, request: web.Request) -> web.Response:
-        site, estimate = self.site(request), await self.when(request)
+        site, estimate = self.site(request), await self._known(request)
         here, threshold = estimate.at(site), self._board.config.threshold
         low, high = here.interval()
         over = {"probability": float(here.chance_above(threshold.limit)[0])} if threshold else {}
@@ -73,7 +87,7 @@ class MapRoutes:
         )
 
     async def _map(self, request: web.Request) -> web.Response:
-        estimate, config = await self.when(request), self._board.config
+        estimate, config = await self._known(request), self._board.config
         name = Path(f"map-{estimate.step}.{request.match_info['format']}")
         if name.suffix == ".json":
             return json_response(await self._worker.run(lambda: dumps(map_document(estimate))))

@@ -15,12 +15,13 @@ from prometheus_client import (
 from fieldfleet.engine.conduct import State
 from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.events import Kind
+from fieldfleet.model.readings import start_of
 from fieldfleet.service.journal import OUTCOMES
 from fieldfleet.wire.decode import Reason
 from fieldfleet.wire.encode import watch_documents
 
 PHASES = ("read", "update", "predict", "coverage", "plan", "publish", "checkpoint")
-_STATES = (*get_args(State), "offline", "asleep", "faulty")
+_STATES = (*get_args(State), "offline", "asleep", "faulty", "suspect")
 _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 _LAG_SECONDS = (0.01, 0.1, 1, 10, 60, 600, 3600)
 
@@ -30,6 +31,7 @@ class Metrics:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
+        self._step_seconds = step_seconds
         self._gauges: dict[str, Gauge] = {}
         self.steps = self._counter("steps", "Steps closed.")
         self.overruns = self._counter("step_overruns", "Steps that took longer than a step.")
@@ -50,6 +52,9 @@ class Metrics:
         )
         self._nodes = Gauge(
             "fieldfleet_nodes", "Nodes in the roster.", ["kind", "state"], registry=self.registry
+        )
+        self._events = Gauge(
+            "fieldfleet_events", "Events in the field.", ["state"], registry=self.registry
         )
         for outcome in (*OUTCOMES, "duplicate"):
             self.readings.labels(outcome)
@@ -81,7 +86,7 @@ class Metrics:
         self.steps.inc()
         self._set("step", "The number of the last step closed.", outcome.step)
         self.gauge("last_step_timestamp_seconds", "When a step last closed.").set_to_current_time()
-        self._set("error_trace", "Sum of the pixels' error variances.", outcome.estimate.mse)
+        self._set("error_trace", "Sum of the pixels' error variances.", outcome.published.mse)
         states = Tally((node.kind, outcome.state_of(node)) for node in outcome.nodes)
         for kind in get_args(Kind):
             for state in _STATES:
@@ -100,8 +105,21 @@ class Metrics:
             "1 while the alarm on the limit is raised.",
             over.alarm if over else None,
         )
+        self._record_events(outcome)
         self._record_plan(outcome)
         self._record_coverage(outcome)
+
+    def _record_events(self, outcome: Outcome) -> None:
+        confirmed = sum(event.confirmed for event in outcome.events)
+        self._events.labels("confirmed").set(confirmed)
+        self._events.labels("unconfirmed").set(len(outcome.events) - confirmed)
+        peak = radius = since = None
+        for event in outcome.events[:1]:
+            peak, radius = event.peak, event.radius
+            since = start_of(event.since, self._step_seconds)
+        self._set("event_peak", "The peak of the foremost event, or NaN.", peak)
+        self._set("event_radius_meters", "Its extent, or NaN.", radius)
+        self._set("event_start_timestamp_seconds", "When it began, or NaN.", since)
 
     def _record_plan(self, outcome: Outcome) -> None:
         plan = outcome.certificate

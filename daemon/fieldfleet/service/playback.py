@@ -13,7 +13,7 @@ from paho.mqtt.client import MQTTMessage
 
 from fieldfleet.engine.replay import by_step
 from fieldfleet.errors import InputError
-from fieldfleet.model.readings import Readings
+from fieldfleet.model.readings import Readings, spell_censored
 from fieldfleet.service.config import Config
 from fieldfleet.service.link import Link
 from fieldfleet.wire.encode import dumps
@@ -78,7 +78,7 @@ class Playback:
     def _send(self, readings: Readings, index: int, when: float) -> None:
         node, _, x, y, value, variance = (column[index] for column in readings)
         message = {
-            "value": value,
+            "value": spell_censored(value, variance),
             "x": x,
             "y": y,
             "time": when,

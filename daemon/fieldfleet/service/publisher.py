@@ -15,6 +15,7 @@ from fieldfleet.wire.encode import (
     wanted_document,
     watch_documents,
 )
+from fieldfleet.wire.findings import events_document
 from fieldfleet.wire.topics import Topics
 
 
@@ -44,8 +45,9 @@ class Publisher:
         if not self._link.ready.is_set():
             return
         grid = outcome.estimate.grid
-        if grid.size <= self._settings.map_pixels:
+        if outcome.informed and grid.size <= self._settings.map_pixels:
             self._send("map", map_document(outcome.estimate))
+        self._send("events", events_document(outcome.events, grid, outcome.step, self._clock.step))
         self._send("coverage", coverage_document(outcome.coverage, outcome.step))
         self._send("wanted", wanted_document(outcome.coverage, outcome.step))
         if fit := reconstruction_document(

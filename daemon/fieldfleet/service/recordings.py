@@ -8,8 +8,9 @@ from typing import Any
 
 import numpy as np
 
+from fieldfleet.engine.casebook import Casebook
 from fieldfleet.engine.crossvalidation import Validation, cross_validate
-from fieldfleet.engine.estimate import Estimate
+from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.replay import by_step, steps_to_map
 from fieldfleet.errors import InputError
 from fieldfleet.files.netcdf_in import read_grid_file
@@ -23,8 +24,11 @@ from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LOCAL, LON_LAT, Projection
 from fieldfleet.model.readings import Readings
 from fieldfleet.service.config import Config
+from fieldfleet.wire.encode import Document
+from fieldfleet.wire.findings import case_documents
 
 _SMALL_FILE_BYTES = 50_000_000
+_BEYOND_NOISE = 5  # standard deviations
 _ALIKE = 2  # times as many pixels, or times their size
 
 
@@ -119,17 +123,33 @@ class Recording:
 
     def notes(self) -> list[str]:
         times = (np.array(self.steps) + 0.5) * self.config.clock.step
-        return [
+        return self._floor_notes() + [
             f"the covariate '{name}' has no frames for {share:.0%} of the steps; its usual value "
             "stands in there, with wider error bars"
             for name, share in self.ground.uncovered(times).items()
         ]
 
-    def estimates(self, model: FieldModel) -> Iterator[Estimate]:
-        """One for each of `steps`."""
+    def _floor_notes(self) -> list[str]:
+        field, values = self.config.field, self.readings.value
+        if field is None or field.non_negative is not True:
+            return []
+        below = int((values < -_BEYOND_NOISE * (field.noise_std or values.std() / 10)).sum())
+        if not below:
+            return []
+        return [
+            f"{below:,} readings are well below zero, but field.non_negative holds the map at "
+            'zero; set it to "guessed" or false if the field can be negative'
+        ]
+
+    def states(self, model: FieldModel, casebook: Casebook) -> Iterator[Estimator]:
+        """One for each of `steps`. What they leave out goes into the casebook."""
         engine = self.config.build_engine(model, self.steps[0])
         for step, taken in by_step(self.readings, model.step_seconds):
-            yield engine.catch_up(step, taken).estimate()
+            casebook.note(state := engine.catch_up(step, taken))
+            yield state
+
+    def doubts(self, casebook: Casebook) -> list[Document]:
+        return case_documents(casebook.cases(), self.config.clock.step)
 
     def validate(self, folds: int, progress: Progress = str) -> Validation:
         """With the config's model if it has one, else with a fit in each fold."""

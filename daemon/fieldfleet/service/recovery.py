@@ -4,6 +4,7 @@ import io
 import math
 from collections.abc import Iterator
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 
@@ -26,7 +27,7 @@ from fieldfleet.service.ledger import inside
 from fieldfleet.service.logs import log
 from fieldfleet.service.place_record import KIND as PLACES
 from fieldfleet.service.place_record import read_record
-from fieldfleet.wire.commands import decode_instruction
+from fieldfleet.wire.commands import decode_instruction, topic_of
 from fieldfleet.wire.decode import Refused, parse_json
 
 # With no checkpoint, readings this many memories old are passed over: e⁻³⁰ of them is left.
@@ -58,7 +59,7 @@ def identity_of(config: Config, model: FieldModel) -> str:
     sensors, sizing = config.sensors, config.sizing(model)
     belief = sizing.kind, sizing.rank, sizing.tile, sizing.overlap
     return fingerprint(
-        model,
+        replace(model, floor_declared=False),  # which only clips what is published
         belief,
         config.clock.late_steps,
         sensors.outliers,
@@ -210,7 +211,6 @@ def _instructions(config: Config, model: FieldModel, journal: Journal) -> Iterat
             continue
         try:
             document = parse_json(body, config.limits) if body else None
-            topic = "control" if kind.startswith("control/") else kind
-            yield decode_instruction(topic, document, time, model.grid)
+            yield decode_instruction(topic_of(kind), document, time, model.grid)
         except Refused as refusal:
             log.warning("a stored instruction no longer applies", kind=kind, detail=refusal.detail)

@@ -23,6 +23,7 @@ from fieldfleet.service.place_record import Recorder, wanted_by
 from fieldfleet.service.publisher import Publisher
 from fieldfleet.service.recovery import identity_of, recover
 from fieldfleet.wire.encode import summary_document
+from fieldfleet.wire.findings import event_document
 
 _RETRY_SECONDS = 0.5
 
@@ -64,6 +65,7 @@ class Stepper:
             ground = board.config.build_ground(engine.model.grid)
             self._learner = Learner(ledger, ground, clock, fitted, self._recorder)
         self._faults: dict[str, str] = {}
+        self._events: set[tuple[str, bool]] = set()
         self.problem: str | None = None
         self.busy_since: float | None = None
 
@@ -121,12 +123,20 @@ class Stepper:
                 fault=summary["faults"].get(node),
             )
         self._faults = summary["faults"]
+        self._log_events(outcome)
         self._ledger.present = {node.name for node in outcome.nodes}
         board.show(self._engine.tracker.current, outcome, summary)
         self._metrics.record(outcome)
         if board.config.clock.mode == "lockstep":
             self._publisher.announce(True, outcome.step + 1)
         self._publisher.publish(outcome, summary, self._clock.now())
+
+    def _log_events(self, outcome: Outcome) -> None:
+        grid, seconds = outcome.estimate.grid, self._board.config.clock.step
+        for event in outcome.events:
+            if (event.id, event.confirmed) not in self._events and self._throttle.allows("event"):
+                log.warning("an event in the field", **event_document(event, grid, seconds))
+        self._events = {(event.id, event.confirmed) for event in outcome.events}
 
     def _save(self, settled: Estimator) -> None:
         try:

@@ -1,8 +1,8 @@
 """What an operator can tell the running daemon."""
 
-from typing import Any
+from typing import Any, cast
 
-from fieldfleet.engine.events import Control, Instruction, NoGo, WindChange
+from fieldfleet.engine.events import Command, Control, Instruction, NoGo, Ruling, WindChange
 from fieldfleet.errors import InputError
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.polygons import polygon_from_geojson
@@ -11,13 +11,32 @@ from fieldfleet.wire.messages import CONTROL, WIND
 from fieldfleet.wire.topics import valid_node_name
 
 SUBSCRIPTIONS = ("control", "wind", "nogo/+")
+_RULINGS = {"good": True, "bad": False, "auto": None}
+
+
+def kind_of(instruction: Instruction, topic: str) -> str:
+    """Of two instructions of one kind, the later replaces the earlier."""
+    if isinstance(instruction, Control):
+        return f"control/{instruction.node or ''}"
+    if isinstance(instruction, Ruling):
+        return f"ruling/{instruction.node}"
+    return topic
+
+
+def topic_of(kind: str) -> str:
+    return "control" if kind.startswith(("control/", "ruling/")) else kind
 
 
 def decode_instruction(topic: str, document: Any, time: float, grid: Grid) -> Instruction:
     """`topic` is what follows the prefix. An empty payload is the document None."""
     if topic == "control":
         message = validated(CONTROL, document)
-        return Control(time, message["command"], message.get("node"))
+        command, node = message["command"], message.get("node")
+        if command not in _RULINGS:
+            return Control(time, cast(Command, command), node)
+        if node is None:
+            raise Refused("invalid", f"node: '{command}' needs the name of a node")
+        return Ruling(time, node, _RULINGS[command])
     if topic == "wind":
         wind = None if document is None else validated(WIND, document)
         return WindChange(time, None if wind is None else (wind["east"], wind["north"]))

@@ -9,6 +9,7 @@ from pydantic_core import from_json
 
 from fieldfleet.engine.events import Status
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.readings import split_censored
 from fieldfleet.wire.messages import READING, READINGS, STATUS, Position, ReadingMessage
 from fieldfleet.wire.settings import LimitSettings
 
@@ -106,7 +107,10 @@ class Decoder:
         return accepted, refusals
 
     def _sensed(self, node: str, message: ReadingMessage, arrival: float) -> Sensed:
-        value, limits = message["value"], self.limits
+        value, variance, limits = message["value"], message.get("variance"), self.limits
+        if isinstance(value, str):
+            number, variance = split_censored(value)
+            value = float(number)
         if not limits.min_value <= value <= limits.max_value:
             detail = f"{value:g} is outside {limits.min_value:g} to {limits.max_value:g}"
             raise Refused("out_of_range", detail)
@@ -117,9 +121,7 @@ class Decoder:
         time = arrival if stated is None else unix_time(stated)
         label = None if label is None else str(label)
         x, y, in_degrees = position
-        return Sensed(
-            node, time, x, y, value, message.get("variance"), label, stated is not None, in_degrees
-        )
+        return Sensed(node, time, x, y, value, variance, label, stated is not None, in_degrees)
 
     def _position(self, message: Position) -> tuple[float, float, bool] | None:
         if (x := message.get("x")) is not None and (y := message.get("y")) is not None:

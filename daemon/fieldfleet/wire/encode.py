@@ -111,7 +111,10 @@ def reconstruction_document(live: LiveCoverage, step: int, max_pixels: float) ->
 
 
 def watch_documents(outcome: Outcome) -> dict[str, Document]:
-    estimate, over, documents = outcome.estimate, outcome.exceedance, {}
+    """Empty until there is an estimate."""
+    estimate, over, documents = outcome.estimate, outcome.exceedance, dict[str, Document]()
+    if not outcome.informed:
+        return documents
     for point, site in outcome.watched:
         documents[point.name] = {
             "step": outcome.step,
@@ -130,11 +133,12 @@ def watch_documents(outcome: Outcome) -> dict[str, Document]:
 
 
 def alarm_document(over: Exceedance, grid: Grid, step: int) -> Document:
-    worst = int(grid.pixel_of_site[over.now.argmax()])
+    worst = int(grid.pixel_of_site[over.likeliest])
     return {
         "step": step,
         "limit": over.limit,
         "alarm": over.alarm,
+        "unconfirmed": over.unconfirmed,
         "forecast_alarm": over.warning,
         "probability": float(over.now.max()),
         "forecast_probability": float(over.forecast.max()),
@@ -152,7 +156,7 @@ def exceedance_document(over: Exceedance, grid: Grid, step: int) -> Document:
 
 
 def summary_document(outcome: Outcome, step_seconds: float) -> Document:
-    estimate = outcome.estimate
+    estimate = outcome.published
     return {
         "step": outcome.step,
         "time": start_of(outcome.step, step_seconds),
@@ -165,6 +169,8 @@ def summary_document(outcome: Outcome, step_seconds: float) -> Document:
         "provisional": outcome.provisional,
         "error_bar_factor": outcome.widening,
         "faults": {node: fault for node, (fault, _) in outcome.concerns.items() if fault},
+        "suspects": outcome.suspects,
+        "events": len(outcome.events),
         "offsets": {node: offset for node, (_, offset) in outcome.concerns.items() if offset},
         "targets": len(outcome.targets),
         "plan": asdict(outcome.certificate) if outcome.certificate else None,
@@ -191,7 +197,7 @@ def map_document(estimate: Estimate) -> Document:
         "std": pixels(estimate.std),
         **(
             dict(zip(("low90", "high90"), map(pixels, estimate.interval()), strict=True))
-            if estimate.transform
+            if estimate.transform or np.isfinite(estimate.ceiling)
             else {}
         ),
     }

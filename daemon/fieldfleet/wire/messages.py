@@ -4,7 +4,7 @@ They are strict, so that `true` is no number. A key that they do not know is ign
 counts as absent. A reading is a TypedDict because that validates several times faster.
 """
 
-from typing import Annotated, NotRequired
+from typing import Annotated, Literal, NotRequired
 
 from pydantic import ConfigDict, Field, TypeAdapter, with_config
 from typing_extensions import TypedDict
@@ -16,10 +16,13 @@ STRICT = ConfigDict(strict=True, allow_inf_nan=False)
 # Squares and sums of numbers this size stay far from overflow.
 LARGEST = 1e15
 
+_DECIMAL = r"[-+]?([0-9]+\.?[0-9]*|\.[0-9]+)([eE][-+]?[0-9]+)?"
+
 Number = Annotated[float, Field(ge=-LARGEST, le=LARGEST)]
 Amount = Annotated[float, Field(ge=0, le=LARGEST)]
 Latitude = Annotated[float, Field(ge=-90, le=90)]
 Longitude = Annotated[float, Field(ge=-180, le=360)]
+Censored = Annotated[str, Field(max_length=40, pattern=f"^ *([<>]=?|[≤≥]) *{_DECIMAL} *$")]
 Short = Annotated[str, Field(max_length=128)]
 
 
@@ -33,9 +36,9 @@ class Position(TypedDict, total=False):
 
 @with_config(STRICT)
 class ReadingMessage(Position):
-    """One reading, at x and y or at lat and lon."""
+    """One reading, at x and y or at lat and lon. Its value may be text such as "<0.5"."""
 
-    value: Number
+    value: Annotated[Number | Censored, Field(union_mode="left_to_right")]
     time: NotRequired[Number | Short | None]
     variance: NotRequired[Amount | None]
     id: NotRequired[Short | Annotated[int, Field(ge=-(2**64), le=2**64)] | None]
@@ -56,9 +59,9 @@ class StatusMessage(Position, total=False):
 
 @with_config(STRICT | ConfigDict(extra="forbid"))
 class ControlMessage(TypedDict):
-    """For one robot, or without `node` for all. A misspelt key must not pause the whole fleet."""
+    """For one node, or without `node` for all robots. A misspelt key must not pause them all."""
 
-    command: Command
+    command: Literal[Command, "good", "bad", "auto"]
     node: NotRequired[Annotated[str, Field(min_length=1, max_length=128)] | None]
 
 

@@ -11,6 +11,7 @@ from fieldfleet.engine.engine import Outcome
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import opening_of
 from fieldfleet.wire.encode import Document, watch_documents
+from fieldfleet.wire.findings import event_document
 
 MOST_NODES = 300  # robots and those in trouble come first
 _MOST_HOLES = 500
@@ -66,7 +67,8 @@ def scene_document(outcome: Outcome, step_seconds: float) -> Document:
         "nodes": nodes,
         "node_count": len(outcome.nodes),
         "troubled": sum(
-            state in ("offline", "faulty", "silent", "stuck", "astray") for state in states.values()
+            state in ("offline", "faulty", "silent", "stuck", "astray", "suspect")
+            for state in states.values()
         ),
         "holes": [
             a + b for a, b in zip(spots(grid, west, north), spots(grid, east, south), strict=True)
@@ -81,7 +83,20 @@ def scene_document(outcome: Outcome, step_seconds: float) -> Document:
         "watch": [
             {"name": point.name, "at": spots(grid, *point.on(grid)), **watched[point.name]}
             for point, _ in outcome.watched
+            if point.name in watched
+        ],
+        "events": [
+            {
+                **event_document(event, grid, step_seconds),
+                "at": spots(grid, *grid.centres(grid.pixel_of_site[event.site])),
+                "age": now - opening_of(event.since, step_seconds),
+            }
+            for event in outcome.events
         ],
         "alarm": outcome.exceedance
-        and {"now": outcome.exceedance.alarm, "forecast": outcome.exceedance.warning},
+        and {
+            "now": outcome.exceedance.alarm,
+            "forecast": outcome.exceedance.warning,
+            "unconfirmed": outcome.exceedance.unconfirmed,
+        },
     }

@@ -1,6 +1,6 @@
 """JSON Schemas of the native messages, made from their models."""
 
-from typing import Any, NotRequired
+from typing import Any, Literal, NotRequired
 
 from pydantic import TypeAdapter
 from typing_extensions import TypedDict
@@ -73,17 +73,43 @@ class StepMessage(TypedDict):
     step: int
     time: float
     readings: int
-    mean: float
-    mse: float
-    claimed_rmse: float
+    mean: float | None
+    mse: float | None
+    claimed_rmse: float | None
     nodes: dict[str, int]
     dense: bool
     provisional: bool
     error_bar_factor: float
     faults: dict[str, str]
+    suspects: list[str]
+    events: int
     offsets: dict[str, float]
     targets: int
     plan: Certificate | None
+
+
+class Peak(Place):
+    pixel: int
+
+
+class FieldEventMessage(TypedDict):
+    """`radius` is in metres from `place`; `bounds` holds the pixels in which it was read."""
+
+    id: str
+    kind: Literal["high", "low"]
+    state: Literal["confirmed", "unconfirmed"]
+    place: Peak
+    peak: float
+    radius: float
+    bounds: tuple[float, float, float, float]
+    since: float
+    last_seen: float
+    nodes: list[str]
+
+
+class EventsMessage(TypedDict):
+    step: int
+    events: list[FieldEventMessage]
 
 
 class DaemonStatusMessage(TypedDict):
@@ -99,6 +125,7 @@ _BY_TOPIC: dict[str, Any] = {
     "nodes/ID/target": TargetMessage,
     "nodes/ID/duty": DutyMessage,
     "step": StepMessage,
+    "events": EventsMessage,
     "coverage": CoverageMessage,
     "wanted": WantedMessage,
     "status": DaemonStatusMessage,

@@ -1,5 +1,6 @@
 """The [limits] section of the config."""
 
+import math
 from typing import Annotated, Self
 
 from pydantic import Field, model_validator
@@ -17,6 +18,14 @@ class LimitSettings(Section):
     min_value: float = -LARGEST
     max_value: float = LARGEST
     clock_ahead: DurationOrZero = 60.0
+
+    @property
+    def declared(self) -> tuple[float, float]:
+        """The least and greatest value, infinite where none was given."""
+        return (
+            self.min_value if self.min_value > -LARGEST else -math.inf,
+            self.max_value if self.max_value < LARGEST else math.inf,
+        )
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:

@@ -10,6 +10,7 @@ import jmespath
 from pydantic import AfterValidator, Field, model_validator
 
 from fieldfleet.engine.events import Status
+from fieldfleet.model.readings import spell_censored, split_censored
 from fieldfleet.model.settings import Spot
 from fieldfleet.section import Duration, Section, suggest
 from fieldfleet.wire.decode import Decoder, Refused, Sensed, parse_json, unix_time
@@ -172,15 +173,9 @@ class Translator:
                 raise Refused("no_position", "the message has no position")
             result.statuses.append(place)
             return
-        if type(message.get("value")) not in (int, float):
-            raise Refused("invalid", f"no number at value = {source.value!r}")
+        message |= {"time": time, "value": _converted(message.get("value"), source)}
         if place.x is None:
             message |= {"x": None, "y": None, **self._position(source, node, time)}
-        message |= {
-            "time": time,
-            "value": float(min(max(message["value"], -1e300), 1e300)) * source.scale
-            + source.offset,
-        }
         result.readings.append(decoder.readings(node, message, now)[0][0]._replace(timed=timed))
 
     def _position(self, source: Source, node: str, time: float) -> dict[str, Any]:
@@ -211,6 +206,18 @@ def _messages(source: Source, payload: bytes | bytearray, decoder: Decoder) -> l
     except (jmespath.exceptions.JMESPathError, TypeError) as error:
         raise Refused("invalid", str(error)) from None
     return [found]
+
+
+def _converted(given: Any, source: Source) -> float | str:
+    """In the map's units. Text such as "<0.5" stays such text."""
+    side = None
+    if isinstance(given, str):
+        number, side = split_censored(given)
+        given = _number(number)
+    if type(given) not in (int, float):
+        raise Refused("invalid", f"no number at value = {source.value!r}")
+    value = float(min(max(given, -1e300), 1e300)) * source.scale + source.offset
+    return value if side is None else spell_censored(value, side * source.scale)
 
 
 def _number(given: Any) -> Any:

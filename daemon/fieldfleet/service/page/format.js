@@ -27,3 +27,7 @@ export function element(tag, text, attributes = {}) {
   for (const [name, value] of Object.entries(attributes)) made.setAttribute(name, value);
   return made;
 }
+
+export function place({ x, y, lat, lon }) {
+  return lat === undefined ? `x ${number(x, 1)}, y ${number(y, 1)}` : `${number(lat, 1e-4)}°, ${number(lon, 1e-4)}°`;
+}

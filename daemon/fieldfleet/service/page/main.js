@@ -1,8 +1,8 @@
 // Keeps the page in step with the daemon: each event says that there is a new frame to fetch.
 import { drawChart } from "./chart.js";
-import { duration, number } from "./format.js";
+import { duration, number, place } from "./format.js";
 import { MapView, RAMPS } from "./map.js";
-import { drawNodes, drawTiles } from "./panels.js";
+import { drawEvents, drawNodes, drawTiles } from "./panels.js";
 
 const FORECAST_STEPS = 20;
 const SILENCE_MS = 10000; // the daemon speaks every three seconds
@@ -44,6 +44,7 @@ function valueAt([col, row], layer) {
 function describe(cursor) {
   const { grid, units, limit } = view.frame;
   const pixel = `Pixel ${cursor[1] * grid.cols + cursor[0]}`;
+  if (view.frame.summary?.mean === null) return "There is no estimate before the first reading";
   if (!Number.isFinite(valueAt(cursor, "mean"))) return `${pixel} is outside the area`;
   const spell = (layer) => number(valueAt(cursor, layer), valueAt(cursor, "std") / 10);
   const parts = [`${pixel}: ${spell("mean")} ${units}`, `90% between ${spell("low")} and ${spell("high")}`];
@@ -83,9 +84,8 @@ function drawCharts() {
   const lines = [{ label: `Claimed RMSE ${units}`, values: column(errors, 1) }, { label: "Real RMSE", values: column(errors, 2) }];
   drawChart(byId("errors"), { steps: column(errors, 0), stepSeconds, lines, marked: step, fromZero: true });
   if (!view.history) return;
-  const { pixel, steps, x, y, lat, lon } = view.history;
-  const place = lat === undefined ? `x ${number(x, 1)}, y ${number(y, 1)}` : `${number(lat, 1e-4)}°, ${number(lon, 1e-4)}°`;
-  byId("history-title").textContent = `History of pixel ${pixel} (${place})`;
+  const { pixel, steps } = view.history;
+  byId("history-title").textContent = `History of pixel ${pixel} (${place(view.history)})`;
   drawChart(byId("history"), {
     steps: column(steps, "step"),
     stepSeconds,
@@ -100,7 +100,7 @@ function draw() {
   byId("name").textContent = view.frame.name;
   document.title = `${view.frame.name} · fieldfleet`;
   document.body.dataset.step = view.frame.step;
-  for (const part of [drawTiles, drawMaps, drawTime, drawCharts, drawNodes]) part(view.frame);
+  for (const part of [drawTiles, drawMaps, drawTime, drawCharts, drawEvents, drawNodes]) part(view.frame);
 }
 
 async function get(path) {

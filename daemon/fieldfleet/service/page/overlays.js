@@ -1,18 +1,19 @@
-// Nodes, routes, holes and zones. Kinds differ in shape, so that none relies on colour alone.
+// Nodes, routes, events, holes and zones. Kinds differ in shape, so that none relies on colour alone.
 
 const SHAPES = {
   robot: [[0, -7], [6.5, 5], [-6.5, 5]],
   fixed: [[-4.5, -4.5], [4.5, -4.5], [4.5, 4.5], [-4.5, 4.5]],
   watch: [[0, -7], [6, 0], [0, 7], [-6, 0]],
 };
-const FILLS = { good: "#fff", idle: "#9aa4b2", bad: "#ff6b61" };
+const FILLS = { good: "#fff", idle: "#9aa4b2", warn: "#f5c04b", bad: "#ff6b61" };
 
 export function levelOf(node) {
   if (["faulty", "silent", "stuck", "astray", "offline"].includes(node.state)) return "bad";
+  if (node.state === "suspect") return "warn";
   return node.state === "active" ? "good" : "idle";
 }
 
-export function drawOverlays(context, { scene, trails }, scale, shown, layer) {
+export function drawOverlays(context, { scene, trails, grid }, scale, shown, layer) {
   if (!scene) return;
   const at = ([col, row]) => [col * scale[0], row * scale[1]];
   const pen = (strokeStyle, lineWidth, dash = []) => {
@@ -40,6 +41,15 @@ export function drawOverlays(context, { scene, trails }, scale, shown, layer) {
     context.fillStyle = "#e5484d55";
     context.fill("evenodd");
     context.stroke();
+  }
+  for (const event of shown.events ? scene.events : []) {
+    const confirmed = event.state === "confirmed";
+    const radii = scale.map((pixel, axis) => (pixel * event.radius) / grid.spacing[axis]);
+    for (const [colour, width] of [["#10151c", 4], [FILLS[confirmed ? "bad" : "warn"], 2]]) {
+      pen(colour, width, confirmed ? [] : [6, 5]);
+      context.ellipse(...at(event.at), ...radii, 0, 0, 2 * Math.PI);
+      context.stroke();
+    }
   }
   for (const trail of shown.robot ? trails : []) {
     for (let index = 1; index < trail.length; index++) {

@@ -1,5 +1,5 @@
-// The figures at the top of the page, and the table of nodes.
-import { duration, element, number } from "./format.js";
+// The figures at the top of the page, and the tables of events and nodes.
+import { duration, element, number, place } from "./format.js";
 import { levelOf } from "./overlays.js";
 
 export function drawTiles({ summary, scene, units, limit, scale, errors, step }) {
@@ -14,8 +14,13 @@ export function drawTiles({ summary, scene, units, limit, scale, errors, step })
     ["Fleet", `${well} of ${scene.node_count} well`, scene.troubled ? `${scene.troubled} need attention` : `${summary.plan?.sensors ?? 0} robots at work`, scene.troubled ? "bad" : well ? "good" : "warn"],
     ["Coverage", `${covered}%`, `${scene.empty_cells} of ${scene.cells} cells are holes`],
   ];
+  if (summary.mean === null) tiles.splice(0, 2, ["Area mean", "No map yet", "waiting for the first reading", "warn"]);
+  if (scene.events.length) {
+    const confirmed = scene.events.filter((each) => each.state === "confirmed").length;
+    tiles.push(["Events", `${scene.events.length}`, `${confirmed} confirmed`, confirmed ? "bad" : "warn"]);
+  }
   if (scene.alarm) {
-    const [word, level] = scene.alarm.now ? ["Exceeded", "bad"] : scene.alarm.forecast ? ["Forecast", "warn"] : ["No alarm", "good"];
+    const [word, level] = scene.alarm.unconfirmed ? ["Unconfirmed", "warn"] : scene.alarm.now ? ["Exceeded", "bad"] : scene.alarm.forecast ? ["Forecast", "warn"] : ["No alarm", "good"];
     const places = scene.watch.filter((each) => each.alarm).map((each) => each.name).join(", ");
     tiles.push([`Limit of ${limit} ${units}`, word, places ? `at ${places}` : "anywhere in the area", level]);
   }
@@ -24,6 +29,20 @@ export function drawTiles({ summary, scene, units, limit, scale, errors, step })
       const tile = element("div", "");
       tile.append(element("dt", name), element("dd", value, { class: "value", "data-level": level || "" }), element("dd", note, { class: "note" }));
       return tile;
+    }),
+  );
+}
+
+export function drawEvents({ scene, units }) {
+  const events = scene?.events ?? [];
+  document.getElementById("events-card").hidden = !events.length;
+  document.getElementById("events").replaceChildren(
+    ...events.map((event) => {
+      const row = element("tr", "");
+      const extent = event.radius < 2000 ? `${number(event.radius, 10)} m` : `${number(event.radius / 1000)} km`;
+      const cells = [`${number(event.peak)} ${units} (${event.kind})`, place(event.place), `within ${extent}`, `${duration(event.age)} ago`, event.nodes.join(", ")];
+      row.append(element("td", event.state, { "data-level": event.state === "confirmed" ? "bad" : "warn" }), ...cells.map((text) => element("td", text)));
+      return row;
     }),
   );
 }
