@@ -6,7 +6,7 @@ import numpy as np
 
 from benchmarks import networks
 from benchmarks.incidents import NO_CHECKS
-from benchmarks.table import Row, in_parallel, rms
+from benchmarks.table import Row, in_parallel
 from fieldfleet.engine.crossvalidation import where_it_is_read
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.settings import SensorSettings
@@ -54,11 +54,19 @@ def mapped(trial, readings, sensors):
     return np.concatenate(guess), left_out
 
 
-def untouched(trial):
-    order = np.argsort(steps_of(trial.readings.time, trial.model.step_seconds), kind="stable")
-    truth = trial.readings.value[order][trial.hidden[order]]
-    (ours, left_out), (plain, _) = (mapped(trial, trial.readings, each) for each in ({}, NO_CHECKS))
-    return truth, ours, plain, sum(left_out.values())
+def squared_error(trial, sensors):
+    """At the hidden nodes, and what was left out."""
+    readings = trial.readings
+    order = np.argsort(steps_of(readings.time, trial.model.step_seconds), kind="stable")
+    guess, left_out = mapped(trial, readings, sensors)
+    return ((guess - readings.value[order][trial.hidden[order]]) ** 2).sum(), left_out
+
+
+def squared_errors(trial, readings):
+    """With checks and without, and what the checks left out."""
+    trial = trial._replace(readings=readings)
+    (ours, left_out), (plain, _) = (squared_error(trial, each) for each in ({}, NO_CHECKS))
+    return np.array([ours, plain]), left_out
 
 
 def broken(trial, fault, seed):
@@ -84,37 +92,38 @@ def broken(trial, fault, seed):
 
 
 def damaged(trial, clean, fault, seed):
-    """Nodes found and broken, and the squared change in the map with checks and without."""
+    """Nodes found and broken, and the rise in squared error with checks, without, and at best."""
     readings, chosen = broken(trial, fault, seed)
-    (ours, left_out), (plain, _) = (mapped(trial, readings, each) for each in ({}, NO_CHECKS))
-    found = sum(node in left_out for node in chosen)
-    return found, len(chosen), ((ours - clean) ** 2).sum(), ((plain - clean) ** 2).sum()
+    errors, left_out = squared_errors(trial, readings)
+    sound = readings.value == trial.readings.value
+    without = Trial(trial.model, readings.where(sound), trial.hidden[sound])
+    best = squared_error(without, NO_CHECKS)[0] - clean[1]
+    return sum(node in left_out for node in chosen), len(chosen), *(errors - clean), best
 
 
 def rows():
     for name in networks.FILES:
         trials = in_parallel(trial_of, [(name, fold) for fold in range(FOLDS)])
         trials = [each for each in trials if each.hidden.any()]
-        clean = in_parallel(untouched, [(each,) for each in trials])
-        truth, ours, plain = (np.concatenate([each[index] for each in clean]) for index in range(3))
-        share = sum(each[3] for each in clean) / sum((~each.hidden).sum() for each in trials)
-        errors = rms(ours - truth), rms(plain - truth)
+        jobs = [(each, each.readings) for each in trials]
+        clean, left_out = zip(*in_parallel(squared_errors, jobs), strict=True)
+        hidden = np.concatenate([each.hidden for each in trials])
+        share = sum(sum(each.values()) for each in left_out) / (~hidden).sum()
+        ours, plain = np.sqrt(np.sum(clean, axis=0) / hidden.sum())
         yield Row(
             f"{name}, untouched",
-            f"{share:.2%} left out; RMSE {errors[0]:.3f}, and {errors[1]:.3f} with no checks",
+            f"{share:.2%} left out; RMSE {ours:.3f}, and {plain:.3f} with no checks",
             "< 0.5%; no higher",
-            share < 0.005 and errors[0] <= errors[1],
+            share < 0.005 and ours <= plain,
         )
         for fault in FAULTS:
-            jobs = [
-                (trials[seed % len(trials)], clean[seed % len(trials)][2], fault, seed)
-                for seed in SEEDS
-            ]
-            found, nodes, ours, plain = np.sum(in_parallel(damaged, jobs), axis=0)
+            jobs = [(trials[s % len(trials)], clean[s % len(trials)], fault, s) for s in SEEDS]
+            found, nodes, ours, plain, best = np.sum(in_parallel(damaged, jobs), axis=0)
             yield Row(
                 f"{name}, {fault}",
-                f"{found:.0f} of {nodes:.0f} found or suspect; {1 - ours / plain:.0%} of the "
-                f"squared damage undone, or {1 - np.sqrt(ours / plain):.0%} of its root",
+                f"{found:.0f} of {nodes:.0f} found or suspect; {1 - ours / plain:.0%} undone, of "
+                f"a rise of {plain / sum(job[1][1] for job in jobs):.1%} in squared error; leaving "
+                f"out just the broken readings undoes {1 - best / plain:.0%}",
                 "≥ 90%; ≥ 80%",
                 found >= 0.9 * nodes and ours <= 0.2 * plain,
             )

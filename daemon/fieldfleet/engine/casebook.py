@@ -10,6 +10,7 @@ CAUSES = {
     "drifting": "other nodes read otherwise at the same place",
     "scale": "other nodes read several times more or less at the same place",
     "impossible": "a device's error code",
+    "spike": "one sample, which the node's own before and after it at that place contradict",
     "declared": "an operator declared it bad",
 }
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fieldfleet.arrays import Floats
 from fieldfleet.engine import censored, doubt, outliers
@@ -15,11 +16,13 @@ from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.events import Change, Ruling, WindChange
 from fieldfleet.engine.field_events import FieldEvent, dated, events_in
 from fieldfleet.engine.health import Health
+from fieldfleet.engine.likeness import likeness_of
 from fieldfleet.engine.publishing import estimate_of
 from fieldfleet.engine.recent import Recent
 from fieldfleet.engine.repeats import rounding_variance
 from fieldfleet.engine.scrutiny import Scrutiny, Verdict
 from fieldfleet.engine.settings import SensorSettings
+from fieldfleet.engine.spikes import spikes
 from fieldfleet.estimation.belief import Belief, Observations
 from fieldfleet.learning.guess import guessed_model, level_and_spread, robust_level_and_spread
 from fieldfleet.learning.screening import is_error_code
@@ -28,7 +31,7 @@ from fieldfleet.learning.validation import Z90
 from fieldfleet.model.distance import distance_of
 from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.field import FieldModel
-from fieldfleet.model.grid import OUTSIDE
+from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.readings import Readings
 
 TRUSTING = SensorSettings(outliers=False, faults=False, calibrate=False)
@@ -39,10 +42,11 @@ _SCORES_KEPT, _SCORES_NEEDED = 400, 40
 _INFORMATIVE = 0.2  # of the map's mean variance
 _MOST_COMPARED = 600  # readings of one step
 _CARRIED_OVER = 500  # readings, into a new model
+_MEDIAN_SCORE = 0.6745  # of a standard Gaussian's size
 _AT_FACE_VALUE = 0.01  # of a held reading's noise
 
 # Why readings are not in the map, beside a node's faults.
-SUSPECT, IMPOSSIBLE, DECLARED = "suspect", "impossible", "declared"
+SUSPECT, IMPOSSIBLE, SPIKE, DECLARED = "suspect", "impossible", "spike", "declared"
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,6 +94,13 @@ class Estimator:
         return float(
             self.model.calibration * np.exp(error * np.clip(abs(error) / chance - 2.5, 0, 1))
         )
+
+    @property
+    def _yardstick(self) -> float:
+        """The widening that the checks go by. A few bad nodes cannot move a median."""
+        if len(self.scores) < _SCORES_NEEDED:
+            return max(self.model.calibration, 1.0)
+        return max(float(np.median(np.abs(self.scores))) / _MEDIAN_SCORE, 1.0)
 
     @property
     def reading_variance(self) -> float:
@@ -147,18 +158,11 @@ class Estimator:
 
     def absorb(self, readings: Readings) -> Self:
         """After readings that were all taken in this step."""
-        new = self._sorted(readings)
+        new, times = self._sorted(readings)
         if not len(new.site):
             return self
         model = self._model_to_check(new)
-        refused = np.select(
-            [
-                np.isin(new.node, self._declared(False)),
-                outliers.impossible(new.value, new.site, model, self.step) & self.settings.outliers,
-            ],
-            [DECLARED, IMPOSSIBLE],
-            "",
-        )
+        refused = self._refused(new, times, model)
         taken, reasons = new.where(refused == ""), refused.astype(object)
         state = self
         if len(taken.site):
@@ -170,13 +174,25 @@ class Estimator:
             ]
         out = reasons != ""
         left_out = Counter(zip(new.node[out].tolist(), reasons[out].tolist(), strict=True))
-        doubted = int(np.isin(reasons[out].astype(str), (SUSPECT, IMPOSSIBLE)).sum())
+        doubted = int(np.isin(reasons[out].astype(str), (SUSPECT, IMPOSSIBLE, SPIKE)).sum())
         return replace(state, left_out=left_out, doubted=doubted)
 
-    def _sorted(self, readings: Readings) -> Recent:
-        """Those in the area, in an order that does not depend on how they came."""
+    def _refused(self, new: Recent, times: Floats, model: FieldModel) -> NDArray[np.str_]:
+        """Why a reading is not even compared with other nodes', or else empty."""
+        impossible = spiked = np.zeros(len(times), bool)
+        if self.settings.outliers:
+            impossible = outliers.impossible(new.value, new.site, model, self.step)
+            variance = likeness_of(model).own_variance[new.site] + new.noise(model)
+            spread = self._yardstick * np.sqrt(variance)
+            spiked = spikes(new.node, new.site, times, model.latent(new.value), spread)
+        spiked = spiked & ~np.isin(new.node, self._declared(True))
+        declared = np.isin(new.node, self._declared(False))
+        return np.select([declared, impossible, spiked], [DECLARED, IMPOSSIBLE, SPIKE], "")
+
+    def _sorted(self, readings: Readings) -> tuple[Recent, Floats]:
+        """Those in the area and their times, in an order that does not depend on how they came."""
         sites, nodes = self.model.grid.site_at(readings.x, readings.y), readings.node.astype(str)
-        order = np.lexsort((readings.variance, readings.value, sites, nodes))
+        order = np.lexsort((*readings[1:4], readings.variance, readings.value, sites, nodes))
         order = order[sites[order] != OUTSIDE]
         nodes, sites = nodes[order], sites[order]
         taken = censored.as_ordinary(
@@ -188,7 +204,8 @@ class Estimator:
             slope = self.model.slope_of(taken.value)
             coarser = rounding * slope > self.model.noise_of(taken.value, variance)
             variance = np.where(coarser, rounding, variance)
-        return Recent.of(nodes, np.full(len(order), self.step), sites, taken.value, variance)
+        steps = np.full(len(order), self.step)
+        return Recent.of(taken._replace(variance=variance), steps, sites), taken.time
 
     def _declared(self, good: bool) -> list[str]:
         return [node for node, ruling in self.rulings.items() if ruling == good]
@@ -208,7 +225,7 @@ class Estimator:
             recent = self.recent.followed_by(new).trimmed()
             return Verdict(self.health, recent, np.ones(len(new.site), bool), Recent.none())
         belief = None if model.provisional else self.belief
-        scrutiny = Scrutiny(model, belief, self.settings, self.widening, self._declared(True))
+        scrutiny = Scrutiny(model, belief, self.settings, self._yardstick, self._declared(True))
         verdict = scrutiny.of(new, self.recent, self.health)
         return verdict._replace(recent=dated(verdict.recent, self.recent, self.step, model))
 
@@ -284,7 +301,7 @@ class Estimator:
 
     def restore(self, step: int, arrays: Mapping[str, Any]) -> Self:
         """This estimator must have the model, wind and rulings that the saved one had."""
-        state = replace(self, recent=_saved_recent(arrays))
+        state = replace(self, recent=_saved_recent(arrays, self.model.grid))
         belief = (state._guessed() if self.model.provisional else state).belief.restore(
             step, arrays
         )
@@ -292,13 +309,15 @@ class Estimator:
         return replace(state, belief=belief, health=health, scores=arrays["scores"])
 
 
-def _saved_recent(arrays: Mapping[str, Any]) -> Recent:
+def _saved_recent(arrays: Mapping[str, Any], grid: Grid) -> Recent:
     if "recent_wild" not in arrays:
         return Recent._make(arrays[f"recent_{name}"] for name in Recent._fields)
     # Format 1 kept no comparisons, so its wild rows cannot be heard again.
     node, step, site, value = (arrays[f"recent_{name}"] for name in Recent._fields[:4])
-    rows = Recent.of(node, step, site, value, np.full(len(site), np.nan))
-    return rows.where(~arrays["recent_wild"])
+    unknown, (x, y) = np.full(len(site), np.nan), grid.centres(grid.pixel_of_site[site])
+    return Recent.of(Readings(node, unknown, x, y, value, unknown), step, site).where(
+        ~arrays["recent_wild"]
+    )
 
 
 def _aged(rows: Recent, step: int, model: FieldModel) -> Observations:

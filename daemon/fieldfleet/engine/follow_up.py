@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fieldfleet.arrays import Ints
+from fieldfleet.arrays import Floats
 from fieldfleet.engine.bounds import below_zero
 from fieldfleet.engine.comparison import WILD
 from fieldfleet.engine.doubt import unconfirmed
@@ -15,17 +15,17 @@ _LATEST_STEPS = 3
 _TOO_MANY_WILD = 0.2  # of their readings
 
 
-def places_to_check(state: Estimator) -> Ints:
-    """The sites of held readings, the most surprising first."""
+def places_to_check(state: Estimator) -> Floats:
+    """(places, 2) the fractional rows and columns of held readings, the most surprising first."""
     recent, held = state.recent, unconfirmed(state.recent, state.step, state.model)
     order = np.argsort(-np.abs(held.surprise) * held.news(state.step, state.model), kind="stable")
-    lately, sites = recent.step > state.step - _VISITED_WITHIN, list[int]()
+    lately, rows = recent.step > state.step - _VISITED_WITHIN, list[int]()
     for row in order[:_MOST_CHECKS]:
-        site = int(held.site[row])
+        site = held.site[row]
         visits = lately & (recent.site == site) & (recent.node != held.node[row])
-        if visits.sum() < _VISITS and site not in sites:
-            sites.append(site)
-    return np.array(sites, np.int64)
+        if visits.sum() < _VISITS and site not in held.site[rows]:
+            rows.append(int(row))
+    return np.column_stack(state.model.grid.row_col(held.x[rows], held.y[rows]))
 
 
 def unfit_to_check(state: Estimator) -> set[str]:

@@ -42,6 +42,7 @@ class Fault(IntEnum):
 _WHOLE = (
     "step",  # in which it was last heard
     "site",
+    "parked",  # it was at that site in the step before, too
     "state",
     "fault",
     "run",  # wild readings since its last ordinary step
@@ -64,7 +65,6 @@ class Findings(NamedTuple):
     believed: Bools  # whatever it reads
     confirmed: Bools  # some were wild, and others bore them out
     vouched: Bools  # on the spot
-    parked: Bools
     stuck: Bools
     drifted: Bools
     ratio: Floats  # of its wildest reading to what was foretold
@@ -73,7 +73,7 @@ class Findings(NamedTuple):
 def judge(record: Records, found: Findings, may_convict: Bools) -> None:
     """Moves each node to its next state. The first rule that applies wins."""
     was = record["fault"].copy()
-    enough = np.where(found.parked, _DENIALS_IF_PARKED, _DENIALS_IF_MOVING)
+    enough = np.where(record["parked"], _DENIALS_IF_PARKED, _DENIALS_IF_MOVING)
     contradicted = found.held & (record["run"] >= _INSISTS_AFTER) & (record["denials"] >= enough)
     acquitted = found.vouched | (record["calm"] >= _ACQUITTED_AFTER)
     still_wrong = np.isin(was, (Fault.DRIFTING, Fault.SCALE)) & ~acquitted

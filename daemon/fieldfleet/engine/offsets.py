@@ -1,6 +1,6 @@
 """A node's steady error, from its meetings with other nodes.
 
-Two nodes meet where both must see the same thing, event or no event: in one pixel, or in pixels
+Two nodes meet where both must see the same thing, event or no event: on one spot, or in pixels
 that touch if one is passing by.
 """
 
@@ -36,7 +36,9 @@ def meetings_in(
     pool, new, likeness, peers = evidence.pool, evidence.new, evidence.likeness, seen.peers
     own, theirs = np.broadcast_to(new.site[:, None], peers.row.shape), pool.site[peers.row]
     moved = (new.site != record["site"])[:, None]
-    close = peers.distance <= moved * _PASSING_BY * max(likeness.model.grid.spacing)
+    grid = likeness.model.grid
+    close = moved & (peers.distance <= _PASSING_BY * max(grid.spacing))
+    close |= pool.on_one_spot(np.arange(-evidence.count, 0)[:, None], peers.row, grid)
     met = peers.found & trusted[peers.row] & close & counted[:, None]
     alike = np.zeros(met.shape)
     alike[met] = likeness.correlation(

@@ -3,7 +3,7 @@
 | It is       | When                                                                         |
 |-------------|------------------------------------------------------------------------------|
 | vouched for | another node reads a third as much in its pixel, or its own does on a return |
-| denied      | another node, in its pixel then or later, finds nothing of the kind          |
+| denied      | another node, on the spot then or later, finds nothing of the kind           |
 | seconded    | a neighbour strays the same way, with no ordinary reading between the two    |
 | held        | otherwise                                                                    |
 """
@@ -59,22 +59,22 @@ class Witnesses:
         self._surprise, self._excess = rows.surprise / unrest, rows.excess(model)
         self._points = model.grid.site_points[rows.site]
 
-    def hear(self, wild: Bools, needed: Floats) -> Hearing:
+    def hear(self, wild: Bools, needed: Floats, parked: Bools) -> Hearing:
         """`needed` is the surprise that a neighbour of each row must show, to second it."""
-        vouched, at_once, later = self._on_the_spot(np.flatnonzero(wild))
+        vouched, at_once, later = self._on_the_spot(np.flatnonzero(wild), parked)
         return Hearing(vouched, self._seconded(np.flatnonzero(wild), needed), at_once, later)
 
-    def _on_the_spot(self, wild: Ints) -> tuple[Bools, Bools, Bools]:
+    def _on_the_spot(self, wild: Ints, parked: Bools) -> tuple[Bools, Bools, Bools]:
         rows, noise = self._rows, self._rows.noise(self._model)
         speakers = np.flatnonzero(self._credible & np.isin(rows.site, rows.site[wild]))
         own, other = self._pairs(wild, speakers)
         beside = (rows.site[own] == rows.site[other]) & (rows.node[own] != rows.node[other])
         own, other = own[beside], other[beside]
-        theirs = self._model.latent(rows.value[other]) - rows.expected[own]
-        agrees = theirs / self._excess[own] >= _SAME_THING
-        plainly = np.abs(self._excess[own] - theirs) > _BEYOND_NOISE * np.sqrt(
-            noise[own] + noise[other]
-        )
+        agrees = _share(rows.value[other], rows.where(own), self._model) >= _SAME_THING
+        apart = self._model.latent(rows.value[own]) - self._model.latent(rows.value[other])
+        plainly = np.abs(apart) > _BEYOND_NOISE * np.sqrt(noise[own] + noise[other])
+        # A parked node may be beside a source that the rest of its pixel hardly feels.
+        plainly &= ~parked[own] | rows.on_one_spot(own, other, self._model.grid)
         # Later, a smaller departure may be what is left of the same thing.
         nothing_left = self._surprise[other] * np.sign(self._excess[own]) < RAISED
         vouched, at_once, later = np.zeros((3, len(rows.site)), bool)
@@ -118,6 +118,12 @@ class Witnesses:
         return np.repeat(own, near.shape[1]), others[near].ravel()
 
 
+def _share(values: Floats, wild: Recent, model: FieldModel) -> Floats:
+    """How much of the wild rows' excess these values show, in the user's units."""
+    expected = model.plain(wild.expected)
+    return (values - expected) / np.where(wild.value == expected, np.inf, wild.value - expected)
+
+
 def _counts(available: int) -> list[int]:
     return list(range(1, min(_ASKED, available) + 1))
 
@@ -127,9 +133,8 @@ def found_again(new: Recent, earlier: Recent, returned: Bools, model: FieldModel
     standing, expected = new.standing.copy(), new.expected.copy()
     marked = np.isin(earlier.standing, (Standing.HELD, Standing.VOUCHED))
     earlier = earlier.where(marked & np.isin(earlier.site, new.site))
-    values = model.latent(new.value)
-    for row, excess in enumerate(earlier.excess(model)):
-        share = (values - earlier.expected[row]) / (excess or np.inf)
+    for row in range(len(earlier.site)):
+        share = _share(new.value, earlier.where(np.s_[row : row + 1]), model)
         same = (new.site == earlier.site[row]) & (share >= _SAME_THING) & (share <= 1 / _SAME_THING)
         if earlier.held[row]:
             same &= returned & (new.node == earlier.node[row])

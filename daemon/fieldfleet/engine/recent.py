@@ -8,10 +8,13 @@ from numpy.typing import NDArray
 
 from fieldfleet.arrays import Bools, Floats, Ints, sum_by
 from fieldfleet.model.field import FieldModel
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.readings import Readings
 
 KEPT = 1500
 _NOTED_KEPT = 500  # rows beyond those, so that a slow node's doubt outlasts a busy fleet's readings
 _SHORTEST_MEMORY = 3  # steps
+_SPOT_SHARE, _SPOT_METRES = 0.25, (15.0, 250.0)  # of a pixel, and its limits
 _STALE = 0.02  # of a reading's news
 
 
@@ -30,6 +33,8 @@ class Recent(NamedTuple):
     site: Ints
     value: Floats  # in the user's units, as read
     variance: Floats  # likewise; NaN if the node states none
+    x: Floats
+    y: Floats
     standing: Ints
     expected: Floats  # what the other nodes foretold, on the filter's scale
     surprise: Floats  # the difference, in standard deviations
@@ -39,17 +44,31 @@ class Recent(NamedTuple):
     origin: Ints  # and the site
 
     @classmethod
-    def of(
-        cls, node: NDArray[np.str_], step: Ints, site: Ints, value: Floats, variance: Floats
-    ) -> "Recent":
+    def of(cls, readings: Readings, step: Ints, site: Ints) -> "Recent":
         """Rows that have not been compared with anything."""
+        node, _, x, y, value, variance = readings
         zeros, whole = np.zeros(len(site)), np.zeros(len(site), np.int64)
-        return cls(node, step, site, value, variance, whole, zeros, zeros, zeros, whole, step, site)
+        return cls(
+            node.astype(str),
+            step,
+            site,
+            value,
+            variance,
+            x,
+            y,
+            whole,
+            zeros,
+            zeros,
+            zeros,
+            whole,
+            step,
+            site,
+        )
 
     @classmethod
     def none(cls) -> "Recent":
         whole = np.zeros(0, np.int64)
-        return cls.of(np.zeros(0, str), whole, whole, np.zeros(0), np.zeros(0))
+        return cls.of(Readings.of([]), whole, whole)
 
     @property
     def held(self) -> Bools:
@@ -107,6 +126,13 @@ class Recent(NamedTuple):
     def noise(self, model: FieldModel) -> Floats:
         """The variance of each row about its pixel's value, on the filter's scale."""
         return model.noise_of(self.value, self.variance) + model.local_variance
+
+    def on_one_spot(self, first: Ints, second: Ints, grid: Grid) -> Bools:
+        """Closer than sharing a pixel, which may hold both a valley and a peak."""
+        points = grid.projection.points(self.x, self.y)
+        apart = np.linalg.norm(points[first] - points[second], axis=-1)
+        near = np.clip(_SPOT_SHARE * min(grid.spacing), *_SPOT_METRES)
+        return np.asarray((self.site[first] == self.site[second]) & (apart <= near))
 
     def excess(self, model: FieldModel) -> Floats:
         """Over what the other nodes foretold, on the filter's scale."""

@@ -13,6 +13,7 @@ from fieldfleet.arrays import Bools, Floats, Records
 _STUCK_STEPS = 6
 _LONGER_THAN_HABIT = 3  # times
 _SWING_IN_STEPS = 3  # times the sensor's own step, for the field to have left it behind
+_NEAR_A_BOUND = 1.5  # standard deviations of what the other nodes foretell
 _COARSE_AFTER = 8  # changes of exactly its smallest
 _ROUND_STEPS = np.array([10, 5, 1, 0.5, 0.25, 0.1, 0.01, 0.001])
 
@@ -59,7 +60,10 @@ def note(record: Records, told: Told, was_stuck: Bools) -> None:
 def stuck(record: Records, told: Told, fleet_values: Floats) -> Bools:
     """After `note`."""
     value, varied = record["value"], record["lowest"] < record["highest"]
-    at_own_bound = varied & ((value == record["lowest"]) | (value == record["highest"]))
+    slack = _NEAR_A_BOUND * told.spread
+    at_own_floor = (value == record["lowest"]) & (told.foretold < value + slack)
+    at_own_ceiling = (value == record["highest"]) & (told.foretold > value - slack)
+    at_own_bound = varied & (at_own_floor | at_own_ceiling)
     at_fleet_bound = (value <= fleet_values.min()) | (value >= fleet_values.max())
     step = np.where(record["smallest_change"] > 0, record["smallest_change"], _roundness(value))
     swing = record["others_high"] - record["others_low"]

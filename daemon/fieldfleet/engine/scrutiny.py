@@ -16,9 +16,15 @@ from fieldfleet.estimation.belief import Belief
 from fieldfleet.model.field import FieldModel
 
 _STILL_WILD = 3.0  # standard deviations, for a node that was wild in its last step
-_TREND_RATE, _WILD_TREND, _STILL_WILD_TREND = 0.2, 3.5, 2.5
+_TREND_RATE = 0.2
+_WILD_TREND, _LEAST_WILD_TREND = 4.2, 2.2  # of a trend's standard deviations, and of a reading's
+_STILL_WILD_TREND = 0.7  # of that
+_PART_OF_TREND = 1.0  # standard deviations
+_WITHIN_A_PIXEL = 1 / 3  # of the lasting variance
 _UNUSUAL = 4.0  # standard deviations of the field
 _IN_AN_EVENT = 3.0
+_PEAK_OF_EVENT = 3.0  # times what the neighbours foretell
+_MOST_WIDENING = 2.0  # beyond which an event has widened the error bars, and is still one
 _FLEET_INSISTS = 3  # wild readings in a row, over the nodes
 _LATER_DENIAL = 0.5
 
@@ -35,7 +41,7 @@ class Scrutiny:
     model: FieldModel
     belief: Belief | None  # before this step's readings; None while the model is a guess
     settings: SensorSettings
-    widening: float
+    widening: float  # one or more
     declared_good: list[str]
 
     def of(self, new: Recent, recent: Recent, health: Health) -> Verdict:
@@ -46,12 +52,13 @@ class Scrutiny:
         before = record[node]
         good = np.isin(new.node, self.declared_good)
         parked = _all_of(node, (new.site == before["site"]) & (before["repeats"] > 0))
+        record["parked"], record["step"] = parked, step
         evidence = self._evidence(new, recent, health)
         distrusted = (before["state"] >= State.SUSPECT) & ~good
         usual = np.where(parked[node], before["usual"], np.nan)
-        seen = compare(evidence, self.belief, distrusted, usual, max(self.widening, 1))
+        seen = compare(evidence, self.belief, distrusted, usual, self.widening)
         new = new._replace(expected=seen.expected, surprise=seen.surprise, reach=seen.reach)
-        wild = self._wild(new, seen, record, node)
+        wild = self._wild(new, seen, record, before, node)
         new = new._replace(
             standing=np.where(wild, Standing.HELD, Standing.PLAIN),
             unusual=np.where(wild, np.sign(seen.surprise), self._unusual(evidence)).astype(int),
@@ -60,7 +67,7 @@ class Scrutiny:
         stuck = self._stuck(record, node, new, seen, evidence.pool)
         credible = (before["state"] != State.FAULTY) & ~stuck[node]
         new = outliers.found_again(new, recent, wild & (before["run"] == 0), model)
-        health = health.with_records(nodes, _at(record, step), step)
+        health = health.with_records(nodes, record, step)
         rows, health = self._heard(new, recent, seen, credible, health)
         new, record = rows.where(np.s_[-len(node) :]), health.of(nodes)
         drifted = self._drifted(record, node, before, evidence, seen)
@@ -69,13 +76,12 @@ class Scrutiny:
             believed=_any_of(node, self._believed(new)),
             confirmed=_any_of(node, new.standing > Standing.HELD),
             vouched=_any_of(node, new.standing == Standing.VOUCHED),
-            parked=parked,
             stuck=stuck,
             drifted=drifted,
             ratio=self._ratio(new, node),
         )
         judge(record, found, self.settings.faults & ~_any_of(node, good))
-        self._note_places(record, node, new, seen, parked)
+        self._note_places(record, node, new, seen)
         health = health.with_records(nodes, record, step)
         taken = rows.held & self._believed(rows)
         rows = rows._replace(standing=np.where(taken, Standing.PLAIN, rows.standing))
@@ -93,28 +99,49 @@ class Scrutiny:
         anomaly = model.latent(pool.value) - level
         # A node that states a small noise is still held to no more than the model's.
         noise = np.maximum(pool.noise(model), model.noise_variance + model.local_variance)
-        return Evidence(pool, len(new.site), anomaly, noise, likeness_of(model))
+        likeness = likeness_of(model)
+        lasting = (likeness.own_variance - likeness.passing_variance)[pool.site]
+        shares_pixel = np.bincount(pool.site)[pool.site] > 1
+        noise += shares_pixel * _WITHIN_A_PIXEL * lasting
+        return Evidence(pool, len(new.site), anomaly, noise, likeness)
 
-    def _wild(self, new: Recent, seen: Comparison, record: Records, node: Ints) -> Bools:
+    def _wild(
+        self, new: Recent, seen: Comparison, record: Records, before: Records, node: Ints
+    ) -> Bools:
         """Far out once, or somewhat out for long. It notes each node's trend."""
         surprise = seen.surprise / seen.unrest
         mean = sum_by(node, np.clip(surprise, -WILD, WILD)) / np.bincount(node)
         record["trend"] += _TREND_RATE * (mean - record["trend"])
-        was_wild, trend = record["run"][node] > 0, record["trend"][node] * np.sign(surprise)
+        was_wild, trend = before["run"] > 0, record["trend"][node] * np.sign(surprise)
         far = seen.set_aside & (np.abs(surprise) > np.where(was_wild, _STILL_WILD, WILD))
-        lasting = (trend > np.where(was_wild, _STILL_WILD_TREND, _WILD_TREND)) & (
-            np.abs(surprise) > outliers.STILL_RAISED
-        )
-        # Within an event, a place that it has not reached is nothing strange.
-        level, spread = self._level_and_spread(new.site, int(new.step[0]))
-        spared = (np.abs(new.expected - level) > _IN_AN_EVENT * spread) & (
-            np.abs(self.model.latent(new.value) - level) < _IN_AN_EVENT * spread
-        )
-        return np.asarray((far | lasting) & ~spared)
+        limit = self._trend_limit(new, before) * np.where(was_wild, _STILL_WILD_TREND, 1)
+        lasting = (trend > limit) & (np.abs(surprise) > _PART_OF_TREND)
+        return np.asarray((far | lasting) & ~self._part_of_an_event(new))
 
-    def _level_and_spread(self, sites: Ints, step: int) -> tuple[Floats, Floats]:
-        spread = max(self.widening, 1) * np.sqrt(self.model.prior_variance()[sites])
-        return self.model.mean_at(step)[sites], spread
+    def _trend_limit(self, new: Recent, before: Records) -> Floats:
+        """Higher for a node that reads much the same part of the field in each step."""
+        likeness = likeness_of(self.model)
+        again = likeness.correlation(new.site, before["site"], new.step - before["step"])
+        lasting = likeness.lasting_share[new.site] * (new.site == before["site"])
+        carried = (1 - _TREND_RATE) * np.clip((again - lasting) / (1.001 - lasting), 0, 1)
+        variance = _TREND_RATE / (2 - _TREND_RATE) * (1 + carried) / (1 - carried)
+        return np.asarray(np.maximum(_WILD_TREND * np.sqrt(variance), _LEAST_WILD_TREND))
+
+    def _part_of_an_event(self, new: Recent) -> Bools:
+        """Where the neighbours show an event, its peak and places that it spares are natural."""
+        level = self.model.mean_at(int(new.step[0]))[new.site]
+        spread = self._event_widening * np.sqrt(self.model.prior_variance()[new.site])
+        foretold = (new.expected - level) / spread
+        read = np.sign(foretold) * (self.model.latent(new.value) - level) / spread
+        return np.asarray(
+            (np.abs(foretold) > _IN_AN_EVENT)
+            & (read > -_IN_AN_EVENT)
+            & (read < _PEAK_OF_EVENT * np.abs(foretold))
+        )
+
+    @property
+    def _event_widening(self) -> float:
+        return min(self.widening, _MOST_WIDENING)
 
     def _unusual(self, evidence: Evidence) -> Floats:
         """Beyond what the field ever does, or far from the rest of the fleet."""
@@ -125,7 +152,7 @@ class Scrutiny:
             (anomaly - np.median(evidence.anomaly), evidence.likeness.own_variance[new.site]),
             (anomaly, self.model.prior_variance()[new.site]),
         ):
-            far = np.abs(departure) > _UNUSUAL * max(self.widening, 1) * np.sqrt(variance + noise)
+            far = np.abs(departure) > _UNUSUAL * self._event_widening * np.sqrt(variance + noise)
             way = np.where(far & (departure * anomaly > 0), np.sign(departure), way)
         return way
 
@@ -155,9 +182,10 @@ class Scrutiny:
         record = health.of(rows.node)
         speaks = np.r_[record["state"][:-count] != State.FAULTY, credible][current]
         unrest = np.r_[np.ones(len(recent.site)), seen.unrest][current]
-        needed = np.where(record["state"] == State.WITNESS, outliers.STILL_RAISED, outliers.RAISED)
+        mild = (record["state"] == State.WITNESS) | (np.abs(rows.surprise) < WILD)
+        needed = np.where(mild, outliers.STILL_RAISED, outliers.RAISED)
         heard = outliers.Witnesses(rows.where(current), speaks, unrest, self.model).hear(
-            rows.held[current], needed[current]
+            rows.held[current], needed[current], record["parked"][current] > 0
         )
         standing, denial = rows.standing.copy(), np.zeros(len(current))
         standing[current] = np.select(
@@ -183,7 +211,7 @@ class Scrutiny:
         faulty = record["state"] == State.FAULTY
         counted = ~seen.set_aside | faulty[node]
         met = offsets.meetings_in(evidence, seen, trusted, before, counted)
-        spread = max(self.widening, 1) * float(np.sqrt(evidence.likeness.own_variance.mean()))
+        spread = self.widening * float(np.sqrt(evidence.likeness.own_variance.mean()))
         drifted = offsets.note(record, node, met, faulty, spread)
         # Of two nodes alone that disagree, neither can be blamed.
         return drifted & _any_of(node, seen.peers.found.sum(axis=1) > 1)
@@ -193,13 +221,11 @@ class Scrutiny:
         foretold = self.model.plain(new.expected[wildest])
         return np.asarray(np.abs(new.value[wildest]) / (np.abs(foretold) + 1e-100))
 
-    def _note_places(
-        self, record: Records, node: Ints, new: Recent, seen: Comparison, parked: Bools
-    ) -> None:
+    def _note_places(self, record: Records, node: Ints, new: Recent, seen: Comparison) -> None:
         """A place's own residual is taken from the first ordinary reading there."""
         first = _first_of(node)
         lasting = likeness_of(self.model).lasting_share[new.site[first]] * seen.residual[first]
-        usual = np.where(parked, record["usual"], np.nan)
+        usual = np.where(record["parked"], record["usual"], np.nan)
         record["usual"] = np.where(np.isnan(usual) & (record["run"] == 0), lasting, usual)
         record["site"] = new.site[first]
 
@@ -228,11 +254,6 @@ def _any_of(node: Ints, true: Bools) -> Bools:
 
 def _all_of(node: Ints, true: Bools) -> Bools:
     return ~_any_of(node, ~true)
-
-
-def _at(record: Records, step: int) -> Records:
-    record["step"] = step
-    return record
 
 
 def _note_runs(record: Records, node: Ints, wild: Bools) -> None:

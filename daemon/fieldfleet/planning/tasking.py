@@ -36,10 +36,10 @@ class Forecast(NamedTuple):
 
 
 class Errands(NamedTuple):
-    """Sites that must be read whatever the plan."""
+    """Places that must be read whatever the plan."""
 
-    holes: Ints  # in the coverage
-    checks: Ints  # of doubted readings, the most pressing first
+    holes: Ints  # sites, in the coverage
+    checks: Floats  # rows and columns of doubted readings, the most pressing first
     unfit: Collection[str]  # robots whose own sensor is in doubt
 
 
@@ -91,19 +91,23 @@ class Tasking:
 
     def _check(self, vehicles: list[Vehicle], roads: Roads, errands: Errands) -> Ways:
         """The nearest robot that can get there and back goes. Half of them go on mapping."""
-        ways, sites = Ways(), errands.checks[self._terrain.allowed[errands.checks]]
+        ways = Ways()
         if self._settings.planner in _BASELINES + PATTERNS or not self._settings.check_suspects:
             return ways
-        for goal in roads.grid.pixel_of_site[sites].tolist():
+        for place in errands.checks:
+            goal = roads.pixel(place)
             if len(ways) >= len(vehicles) / 2:
                 break
             free = [each for each in vehicles if each.name not in ways]
             distance = _distances(np.array([goal]), free, roads)[0]
             slack = np.array([np.inf if each.slack is None else each.slack[goal] for each in free])
             able = np.isfinite(distance) & (distance <= slack) & roads.passable[goal]
-            if able.any():
+            if able.any() and self._terrain.allowed[roads.grid.site_of_pixel[goal]]:
                 chosen = free[int(np.where(able, distance, np.inf).argmin())]
-                ways[chosen.name] = roads.toward(chosen.place, goal, chosen.reach)
+                way = place[None]
+                if roads.pixel(chosen.place) != goal:
+                    way = np.vstack([roads.route(chosen.place, goal), place])
+                ways[chosen.name] = roads.cut(chosen.place, way, chosen.reach)
         return ways
 
     def _run_errands(self, vehicles: list[Vehicle], roads: Roads, errands: Ints) -> Ways:
