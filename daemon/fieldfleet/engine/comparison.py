@@ -33,6 +33,11 @@ _AT_ONCE = 300  # readings that the map's prediction is conditioned on
 _NEIGHBOURS = 4  # the distance to the furthest of so many peers is a reading's reach
 _LEAST_REACH = 1.5  # pixels
 _FEWEST_FOR_UNREST = 3  # peers
+_LATELY, _FEWEST_FOR_PATCHES = 10, 5  # steps, and nodes
+_PATCHY_SHARE, _LARGEST_BY_CHANCE = (
+    0.8,
+    2.0,
+)  # of the nodes, and their largest surprise in that time
 
 
 class Peers(NamedTuple):
@@ -212,6 +217,17 @@ def compare(
         peers,
         _reach(peers, model),
     )
+
+
+def patchiness(recent: Recent, step: int) -> float:
+    """Above one in a field such as showers, in which most nodes have lately had a surprise."""
+    lately = recent.where(~recent.held & (recent.step >= step - _LATELY))
+    names, node = np.unique(lately.node, return_inverse=True)
+    if len(names) < _FEWEST_FOR_PATCHES:
+        return 1.0
+    largest = np.zeros(len(names))
+    np.maximum.at(largest, node, np.abs(lately.surprise))
+    return max(float(np.quantile(largest, _PATCHY_SHARE, method="lower")) / _LARGEST_BY_CHANCE, 1.0)
 
 
 def _unrest(sizes: Floats, found: Bools) -> Floats:

@@ -24,7 +24,12 @@ from fieldfleet.engine.scrutiny import Scrutiny, Verdict
 from fieldfleet.engine.settings import SensorSettings
 from fieldfleet.engine.spikes import spikes
 from fieldfleet.estimation.belief import Belief, Observations
-from fieldfleet.learning.guess import guessed_model, level_and_spread, robust_level_and_spread
+from fieldfleet.learning.guess import (
+    guessed_model,
+    level_and_spread,
+    robust_level_and_spread,
+    spread_to_hold,
+)
 from fieldfleet.learning.screening import is_error_code
 from fieldfleet.learning.surprises import surprises
 from fieldfleet.learning.validation import Z90
@@ -42,6 +47,7 @@ _SCORES_KEPT, _SCORES_NEEDED = 400, 40
 _INFORMATIVE = 0.2  # of the map's mean variance
 _MOST_COMPARED = 600  # readings of one step
 _CARRIED_OVER = 500  # readings, into a new model
+_FEWEST_TO_SHOW_A_CHANGE = 8  # readings of one step
 _MEDIAN_SCORE = 0.6745  # of a standard Gaussian's size
 _AT_FACE_VALUE = 0.01  # of a held reading's noise
 
@@ -154,7 +160,9 @@ class Estimator:
         return replace(guess, provisional=True)
 
     def _guessed(self) -> Self:
-        return self._under(self._guess(*level_and_spread(self.recent.value[~self.recent.held])))
+        believed = self.recent.value[~self.recent.held]
+        level, spread = level_and_spread(believed)
+        return self._under(self._guess(level, max(spread, spread_to_hold(believed, level))))
 
     def absorb(self, readings: Readings) -> Self:
         """After readings that were all taken in this step."""
@@ -218,7 +226,10 @@ class Estimator:
         latest = new.value[~is_error_code(new.value)]
         if not len(earlier) + len(latest):
             return self._guess(0.0, 1.0)
-        return self._guess(*robust_level_and_spread(np.r_[earlier, latest]))
+        level, spread = robust_level_and_spread(np.r_[earlier, latest])
+        if len(latest) >= _FEWEST_TO_SHOW_A_CHANGE:
+            spread = max(spread, float(np.quantile(np.abs(latest - level), 0.75)))
+        return self._guess(level, max(spread, spread_to_hold(earlier, level)))
 
     def _scrutinised(self, new: Recent, model: FieldModel) -> Verdict:
         if not self.settings.compares:

@@ -36,6 +36,8 @@ def unfit_to_check(state: Estimator) -> set[str]:
 def contradicts_its_model(state: Estimator) -> bool:
     """Going by believed readings alone, so that a broken sensor asks for no fit."""
     model, recent = state.model, state.recent
+    if model.provisional:
+        return bool(len(np.unique(recent.value[~recent.held])) > 1)
     latest = recent.where(~recent.held & (recent.step > state.step - _LATEST_STEPS))
     wild = (latest.unusual != 0) | (np.abs(latest.surprise) > WILD)
     return bool(

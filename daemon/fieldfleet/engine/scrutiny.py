@@ -7,7 +7,7 @@ import numpy as np
 
 from fieldfleet.arrays import Bools, Floats, Ints, Records, sum_by
 from fieldfleet.engine import offsets, outliers, repeats
-from fieldfleet.engine.comparison import WILD, Comparison, Evidence, compare
+from fieldfleet.engine.comparison import WILD, Comparison, Evidence, compare, patchiness
 from fieldfleet.engine.health import Findings, Health, State, judge
 from fieldfleet.engine.likeness import likeness_of
 from fieldfleet.engine.recent import Recent, Standing
@@ -58,7 +58,7 @@ class Scrutiny:
         usual = np.where(parked[node], before["usual"], np.nan)
         seen = compare(evidence, self.belief, distrusted, usual, self.widening)
         new = new._replace(expected=seen.expected, surprise=seen.surprise, reach=seen.reach)
-        wild = self._wild(new, seen, record, before, node)
+        wild = self._wild(new, seen, patchiness(recent, step), record, before, node)
         new = new._replace(
             standing=np.where(wild, Standing.HELD, Standing.PLAIN),
             unusual=np.where(wild, np.sign(seen.surprise), self._unusual(evidence)).astype(int),
@@ -106,10 +106,16 @@ class Scrutiny:
         return Evidence(pool, len(new.site), anomaly, noise, likeness)
 
     def _wild(
-        self, new: Recent, seen: Comparison, record: Records, before: Records, node: Ints
+        self,
+        new: Recent,
+        seen: Comparison,
+        patchy: float,
+        record: Records,
+        before: Records,
+        node: Ints,
     ) -> Bools:
         """Far out once, or somewhat out for long. It notes each node's trend."""
-        surprise = seen.surprise / seen.unrest
+        surprise = seen.surprise / np.maximum(seen.unrest, patchy)
         mean = sum_by(node, np.clip(surprise, -WILD, WILD)) / np.bincount(node)
         record["trend"] += _TREND_RATE * (mean - record["trend"])
         was_wild, trend = before["run"] > 0, record["trend"][node] * np.sign(surprise)

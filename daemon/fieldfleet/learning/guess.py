@@ -13,6 +13,7 @@ from fieldfleet.model.kernels import Kernel
 
 _UNKNOWN_STD = 1e6  # before the first reading, nothing is known at all
 _MEMORY_STEPS = 30
+_FURTHEST = 3.5  # standard deviations
 _MOST_OVER_TYPICAL = 8  # a spread, over the median deviation
 
 
@@ -37,6 +38,11 @@ def robust_level_and_spread(values: Floats) -> Floats:
     level, spread = level_and_spread(values)
     typical = float(np.median(np.abs(values - level)))
     return np.array([level, min(spread, _MOST_OVER_TYPICAL * typical) if typical else spread])
+
+
+def spread_to_hold(believed: Floats, level: float) -> float:
+    """So that no believed value is a surprise, as the first rain after a dry spell would be."""
+    return float(np.abs(believed - level).max(initial=0)) / _FURTHEST
 
 
 def guessed_model(
