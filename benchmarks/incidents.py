@@ -11,7 +11,7 @@ from fieldfleet_sim.fast import orders_in
 from fieldfleet_sim.incidents import Shape, added
 from fieldfleet_sim.settings import SimSettings
 from fieldfleet_sim.truth import drawn_from
-from fieldfleet_sim.world import World
+from fieldfleet_sim.world import Orders, World
 
 SEEDS = range(20)
 MEAN, STD = 20, 5
@@ -99,7 +99,30 @@ def play_lone_sensor(real, fleet, seed):
     return settled[-1], int(np.argmax(settled[BEGINS:])) + 1
 
 
+def play_turbulence(seed):
+    """How much of a half that has turned wild the intervals hold, with checks and without."""
+    rng, engines = (
+        np.random.default_rng(seed),
+        [engine_with(each, 1000) for each in ({}, NO_CHECKS)],
+    )
+    model, held = engines[0].model, []
+    calm, extra = (np.array(list(islice(drawn_from(model, rng), BEGINS + 5))) for _ in range(2))
+    west = model.grid.site_rows_cols[1] < model.grid.cols / 2
+    calm[BEGINS:] += 5 * (extra[BEGINS:] - MEAN) * west
+    world = World(model, fleet_of("fixed", seed), iter(calm))
+    for step, frame in enumerate(calm):
+        taken = Readings.of(world.step(step, Orders()).readings)
+        ends = np.array([engine.catch_up(step, taken).estimate().interval() for engine in engines])
+        held.append(((ends[:, 0] <= frame) & (frame <= ends[:, 1]))[:, west].mean(axis=1))
+    return np.mean(held[BEGINS:], axis=0)
+
+
 def rows():
+    ours, plain = np.mean(in_parallel(play_turbulence, [(seed,) for seed in SEEDS]), axis=0)
+    yield Row(
+        "Half of the field turns five times wilder: the next five steps there",
+        f"intervals hold {ours:.0%}, and {plain:.0%} with no checks",
+    )
     for fleet in FLEETS:
         runs = in_parallel(play_event, list(product(KINDS, [fleet], SEEDS)))
         alarmed, silenced = (sum(each[index] for each in runs) for index in (0, 1))

@@ -140,6 +140,31 @@ tests:
               action: "Find them in the live page's table, and service them."
   - interval: 1m
     input_series:
+      - {series: 'fieldfleet_events{state="confirmed"}', values: '0x60 1x120'}
+      - {series: 'fieldfleet_events{state="unconfirmed"}', values: '1x180'}
+    alert_rule_test:
+      - {alertname: FieldfleetEvent, eval_time: 55m, exp_alerts: []}
+      - alertname: FieldfleetEvent
+        eval_time: 65m
+        exp_alerts:
+          - exp_labels: {severity: warning, state: confirmed}
+            exp_annotations:
+              summary: "Sensors agree that something unusual is happening in the field."
+              action: "See its place, peak and extent on the live page."
+  - interval: 1m
+    input_series:
+      - {series: 'fieldfleet_nodes{state="suspect"}', values: '0x60 1x120'}
+    alert_rule_test:
+      - {alertname: FieldfleetSuspectSensor, eval_time: 70m, exp_alerts: []}
+      - alertname: FieldfleetSuspectSensor
+        eval_time: 170m
+        exp_alerts:
+          - exp_labels: {severity: warning, state: suspect}
+            exp_annotations:
+              summary: "A sensor is either broken or beside a source, and nothing can tell which."
+              action: "Go and look, then declare it good or bad on the control topic."
+  - interval: 1m
+    input_series:
       - {series: 'fieldfleet_coverage_alert', values: '0x60 1x120'}
     alert_rule_test:
       - {alertname: FieldfleetCoverageHoles, eval_time: 55m, exp_alerts: []}

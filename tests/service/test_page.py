@@ -55,6 +55,22 @@ def test_the_demos_page_draws_updates_and_fits_a_phone(page):
         page.goto("about:blank")
 
 
+def test_the_page_waits_for_a_reading_and_then_shows_an_event(page, broker, tmp_path):
+    with Peer(broker) as peer, daemon_thread(live_config(tmp_path, broker, field=None)) as web:
+        peer.tick()
+        page.goto(web.url)
+        expect(page.locator("#tiles")).to_contain_text("No map yet")
+        expect(page.locator("#events-card")).to_be_hidden()
+        for node in range(9):
+            value = 500 if node == 4 else 20 + node % 4
+            peer.read(f"n{node}", value, 150 + 300 * (node % 3), 150 + 300 * (node // 3))
+        peer.tick()
+        expect(page.locator("#events td").first).to_have_text("unconfirmed")
+        expect(page.locator("#events")).to_contain_text("x 450, y 450")
+        expect(page.locator("#nodes tr").first).to_contain_text("suspect")
+        page.goto("about:blank")
+
+
 def test_values_history_scrubbing_keyboard_and_a_restart(page, broker, tmp_path):
     path, hostile = (
         live_config(tmp_path, broker, map={"units": "K"}),

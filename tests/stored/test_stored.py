@@ -27,6 +27,7 @@ STORED = Path(__file__).parent / "format1"
 EXPECTED = json.loads((STORED / "expected.json").read_text())
 LAYERED = Path(__file__).parent / "format2"  # of the model file
 LAYERED_EXPECTED = json.loads((LAYERED / "expected.json").read_text())
+DOUBTS = Path(__file__).parent / "state2"  # format 2 of the journal and the checkpoint
 
 
 def copied(stored, tmp_path, broker, checkpoint):
@@ -108,3 +109,18 @@ def test_a_format_2_model_file_gives_the_same_forecast():
     field.step([150], [250], [44.0])
     for name, values in zip(("mean", "std"), field.forecast(2), strict=True):
         assert values.ravel() == pytest.approx(LAYERED_EXPECTED["linked"][name], abs=1e-6)
+
+
+@pytest.mark.parametrize("checkpoint", [True, False])
+def test_a_format_2_state_directory_opens_with_its_doubts(broker, tmp_path, checkpoint):
+    path = copied(DOUBTS, tmp_path, broker, checkpoint)
+    expected = json.loads((DOUBTS / "expected.json").read_text())
+    with daemon_thread(path) as web, Peer(broker) as peer:
+        found = web.json("/api/v1/map.json")
+        summary = peer.tick()
+        (event,) = peer.latest("events", summary["step"])["events"]
+    for name, values in expected["map"].items():
+        assert found[name] == pytest.approx(values, abs=1e-6)
+    assert (summary["suspects"], summary["faults"]) == (["n4"], {"n0": "declared"})
+    assert event["id"] == expected["event"]
+    assert ",<25.0," in cli("export", "readings", "-c", path).out

@@ -9,7 +9,7 @@ CAUSES = {
     "stuck": "the same value again and again, while the field changed",
     "drifting": "other nodes read otherwise at the same place",
     "scale": "other nodes read several times more or less at the same place",
-    "impossible": "a device's error code",
+    "impossible": "a device's error code, or a value 100,000 standard deviations out",
     "spike": "one sample, which the node's own before and after it at that place contradict",
     "declared": "an operator declared it bad",
 }

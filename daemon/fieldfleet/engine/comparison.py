@@ -2,8 +2,8 @@
 
 There are two yardsticks. Kriging from the nearest readings of other nodes knows nothing of the
 map, which a drifting node would have bent towards itself. Its level is free, so a fleet that shifts
-as one surprises nobody. The map's own prediction, given the step's other readings, is sharper for a
-sudden change, and counts only as far as the neighbours bear it out.
+as one surprises nobody. Where places have a lasting character, the map's own prediction is sharper,
+as it knows that character. It counts only as far as the neighbours bear it out.
 
 One wild reading makes its neighbours look wild the other way. So the worst is set aside first, and
 the rest are compared again without it.
@@ -26,7 +26,8 @@ PEERS = 8
 _SEARCHED = 32  # nearest readings, from which those of a few other nodes are taken
 _ROUNDS = 5  # of setting aside
 _FREE_LEVEL = 25.0  # its variance, over the field's
-_LEAST_DOUBT = 0.15  # of the passing variance; no model is trusted to foretell better than this
+# No model is trusted to foretell very well. Both are shares of the passing variance.
+_ADDED_DOUBT, _LEAST_DOUBT = 0.15, 0.6  # for the neighbours, and for the map
 _SHARPER = 2.5  # times the neighbours' surprise, at most, for the map's
 _SET_ASIDE = 1e12  # a noise, over the field's variance
 _AT_ONCE = 300  # readings that the map's prediction is conditioned on
@@ -178,19 +179,21 @@ def compare(
     if belief is not None and not model.rests_at_prior:
         outgrown = np.maximum(belief.variance() - model.prior_variance(), 0)[new.site]
     neighbours = _Neighbours(evidence, peers, outgrown)
-    forecast = None if belief is None else _Forecast(evidence, belief)
-    least = _LEAST_DOUBT * evidence.likeness.passing_variance[new.site] + 1e-300
+    forecast = None
+    if belief is not None and evidence.likeness.lasting_share.any():
+        forecast = _Forecast(evidence, belief)
+    passing = evidence.likeness.passing_variance[new.site] + 1e-300
     # Only the map knows whether a place has always stood apart from its neighbours.
     map_alone = np.isnan(usual) & (evidence.likeness.lasting_share[new.site] > 0)
 
     def comparison(trusted: Bools) -> tuple[Floats, Floats, Floats, Floats]:
         residual, variance = neighbours.residuals(trusted)
-        spread = widening * np.sqrt(variance + least)
+        spread = widening * np.sqrt(variance + _ADDED_DOUBT * passing)
         excess = residual - np.nan_to_num(usual)
         surprise = excess / spread
         if forecast is not None:
             sudden, variance = forecast.residuals(trusted[own])
-            by_map = sudden / (widening * np.sqrt(variance + least))
+            by_map = sudden / (widening * np.sqrt(np.maximum(variance, _LEAST_DOUBT * passing)))
             borne_out = np.clip(by_map, *np.sort([0 * surprise, _SHARPER * surprise], axis=0))
             sharper = map_alone | (np.abs(borne_out) > np.abs(surprise))
             surprise, excess = np.where(sharper, [borne_out, sudden], [surprise, excess])

@@ -7,18 +7,23 @@ map, the field is wilder than the model, so the pixels that nobody read are less
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from fieldfleet.arrays import Floats, Ints
-from fieldfleet.engine.recent import Recent
+from fieldfleet.engine.comparison import WILD
+from fieldfleet.engine.recent import Recent, Standing
+from fieldfleet.estimation.belief import Belief, Observations
 from fieldfleet.learning.validation import Z90
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE, Grid
 
 _ROOM = 1.05  # beyond the reading, at the end of the interval
 _HELD_REACH = 0.75  # of the distance to its neighbours
-_SURPRISING = 3.5  # standard deviations
-_WILD_REACH = 1.5
-_CARRIES_OVER = 0.6  # of a miss at a sensor, to the pixels between sensors
+_SURPRISING = 2.5  # standard deviations
+_AROUND, _RESTLESS = 5, 2.0  # nearest readings, and a usual surprise among them that is no chance
+_LEAST_GAIN = 0.2
+_WILD_REACH = 2.0
+_CARRIES_OVER = 0.6  # of one wild miss at a sensor, to the pixels between sensors
 _MOST_BUMPS = 300  # the largest so many
 
 
@@ -50,9 +55,15 @@ def unconfirmed(recent: Recent, step: int, model: FieldModel) -> Recent:
     return recent.where(recent.held & recent.fresh(step, model))
 
 
+def late_or_held(recent: Recent, step: int, model: FieldModel) -> Recent:
+    """The rows that would have had more say, had they been believed at once."""
+    delayed = np.isin(recent.standing, (Standing.HELD, Standing.RELEASED))
+    return recent.where(delayed & recent.fresh(step, model) & recent.latest_at_site())
+
+
 def if_true(held: Recent, step: int, mean: Floats, model: FieldModel) -> Floats:
     """What the field would now be at each held row, on the filter's scale, if the row was right."""
-    centre = mean[held.site]
+    centre = np.where(held.standing == Standing.RELEASED, held.expected, mean[held.site])
     return centre + held.news(step, model) * (model.latent(held.value) - centre)
 
 
@@ -63,16 +74,37 @@ def to_cover(held: Recent, step: int, mean: Floats, model: FieldModel) -> Floats
     return Bumps(held.site, _ROOM * gap / Z90, radius).on(model.grid)
 
 
+def released(rows: Recent, belief: Belief) -> Observations:
+    """Readings of now that do to the belief what these earlier ones would have done by now."""
+    model, mean, variance = belief.model, belief.mean(), belief.variance()[rows.site]
+    lost = (1 - rows.news(belief.step, model) ** 2) * model.prior.diagonal()[rows.site]
+    gain = np.clip(1 - (lost + rows.noise(model)) / (variance + 1e-300), _LEAST_GAIN, 1)
+    change = if_true(rows, belief.step, mean, model) - mean[rows.site]
+    return Observations.merged(
+        rows.site, mean[rows.site] + change / gain, variance * (1 / gain - 1)
+    )
+
+
 def wilder(recent: Recent, step: int, variance: Floats, model: FieldModel) -> Floats | None:
     """(sites,) variance to add to the belief's `variance`, or None if there is none."""
-    surprising = ~recent.held & (np.abs(recent.surprise) > _SURPRISING)
-    if not surprising.any():
+    believed = ~recent.held & recent.fresh(step, model)
+    if not (believed & (np.abs(recent.surprise) > _SURPRISING)).any():
         return None
-    rows = recent.where(surprising & recent.fresh(step, model) & recent.latest_at_site())
-    beyond_chance = np.sqrt(1 - (_SURPRISING / rows.surprise) ** 2)
-    height = _CARRIES_OVER * np.abs(rows.excess(model)) * beyond_chance * rows.news(step, model)
+    rows = recent.where(believed & recent.latest_at_site() & (recent.surprise != 0))
+    order = np.lexsort((-np.abs(rows.surprise), rows.site))
+    rows = rows.where(order[np.unique(rows.site[order], return_index=True)[1]])
+    if not len(rows.site):
+        return None
+    size = np.abs(rows.surprise) * rows.news(step, model)
+    points = model.grid.site_points[rows.site]
+    around = size[KDTree(points).query(points, list(range(1, min(_AROUND, len(size)) + 1)))[1]]
+    together = np.sqrt((around**2).sum(axis=1) / _AROUND)
+    restless = (together > _RESTLESS) & ((around > _SURPRISING).sum(axis=1) > 1)
+    deviations = np.maximum(restless * together, (size > WILD) * _CARRIES_OVER * size)
+    height = np.sqrt(np.maximum(deviations**2 - 1, 0)) * np.abs(rows.excess(model) / rows.surprise)
+    if not (wide := height > 0).any():
+        return None
+    bumps = Bumps(rows.site[wide], height[wide], _WILD_REACH * rows.reach[wide]).on(model.grid)
     # A pixel that was just read is as well known as ever.
     unread = np.maximum(variance - model.noise_variance - model.local_variance, 0)
-    share = np.minimum(unread / (unread.mean() + 1e-300), 1)
-    bumps = Bumps(rows.site, height, _WILD_REACH * rows.reach).on(model.grid)
-    return np.asarray(share * bumps**2)
+    return np.asarray(np.minimum(unread / (unread.mean() + 1e-300), 1) * bumps**2)

@@ -189,7 +189,7 @@ class Estimator:
         """Why a reading is not even compared with other nodes', or else empty."""
         impossible = spiked = np.zeros(len(times), bool)
         if self.settings.outliers:
-            impossible = outliers.impossible(new.value, new.site, model, self.step)
+            impossible = outliers.impossible(new, model)
             variance = likeness_of(model).own_variance[new.site] + new.noise(model)
             spread = self._yardstick * np.sqrt(variance)
             spiked = spikes(new.node, new.site, times, model.latent(new.value), spread)
@@ -250,7 +250,7 @@ class Estimator:
         scores = self._scores(seen)
         scores = np.r_[self.scores, scores[:: 1 + 4 * len(scores) // _SCORES_KEPT]]
         if len(verdict.released.site):
-            both = zip(seen, _aged(verdict.released, self.step, model), strict=True)
+            both = zip(seen, doubt.released(verdict.released, self.belief), strict=True)
             seen = Observations.merged(*map(np.concatenate, both))
         return replace(state, belief=self.belief.update(seen), scores=scores[-_SCORES_KEPT:])
 
@@ -281,7 +281,7 @@ class Estimator:
     def at_face_value(self) -> Estimate:
         """The map if every held reading is true, with no error bar wider than the model's own."""
         model, belief = self.model, self.belief
-        held = doubt.unconfirmed(self.recent, self.step, model)
+        held = doubt.late_or_held(self.recent, self.step, model)
         if len(held.site):
             values = doubt.if_true(held, self.step, belief.mean(), model)
             noise = _AT_FACE_VALUE * np.minimum(held.noise(model), belief.variance()[held.site])

@@ -46,6 +46,7 @@ _WHOLE = (
     "state",
     "fault",
     "run",  # wild readings since its last ordinary step
+    "unusual",  # the way in which it was part of an event, or zero
     "calm",  # ordinary steps in a row
 )
 _REAL = (

@@ -9,6 +9,7 @@ from fieldfleet.arrays import Floats, Ints
 from fieldfleet.model.field import FieldModel
 
 _LASTING = 30  # steps of memory, from which a further layer is the character of places
+_LASTING_IN_A_PIXEL = 1 / 3  # of its variance
 
 
 @dataclass(frozen=True, eq=False)
@@ -37,6 +38,13 @@ class Likeness:
     @cached_property
     def passing_variance(self) -> Floats:
         return self.own_variance * np.maximum(1 - self.lasting_share, 0)
+
+    @cached_property
+    def within_a_pixel(self) -> Floats:
+        """(sites,) the variance of a place about its pixel, which the model itself leaves out."""
+        passing = -np.expm1(-max(self.model.grid.spacing) / 2 / self.model.range)
+        lasting = self.own_variance - self.passing_variance
+        return np.asarray(passing * self.passing_variance + _LASTING_IN_A_PIXEL * lasting)
 
     def between(self, first: Ints, second: Ints, steps: Ints, shared: bool = True) -> Floats:
         """The covariance of each pair of sites, so many steps apart."""

@@ -52,7 +52,7 @@ def meetings_in(
     rows = np.arange(len(count))
     peer = middle[rows, np.abs(np.take_along_axis(differences, middle, 1)).argmin(axis=1)]
     size = likeness.own_variance[new.site]
-    noise = evidence.noise[-evidence.count :] + evidence.noise[peers.row[rows, peer]]
+    noise = new.noise(likeness.model) + pool.noise(likeness.model)[peers.row[rows, peer]]
     variance = (2 * size * np.maximum(1 - alike[rows, peer], 0.01) + noise) * seen.unrest**2
     variance += likeness.shared_change(new.step[0] - pool.step[peers.row[rows, peer]])
     most = _MOST_FROM_ONE * np.sqrt(np.maximum(variance, size))

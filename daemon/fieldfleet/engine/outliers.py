@@ -27,18 +27,19 @@ _ASKED = 8  # nearest readings
 _SLACK = 1.05  # on a reach, for neighbours that are equally far but for rounding
 _BETWEEN = 0.95  # of half their distance, from their middle
 
-_FAR_FOR_A_CODE = 50  # standard deviations of the field
+_FAR_FOR_A_CODE, _ABSURD = 50, 1e5  # standard deviations of the field
 
 
-def impossible(values: Floats, sites: Ints, model: FieldModel, step: int) -> Bools:
-    """Error codes, unless the field does come near such values."""
-    found = is_error_code(values)
-    if found.any():
-        centre, spread = model.mean_at(step)[sites], np.sqrt(model.prior_variance())[sites]
-        if model.transform is not None:
-            centre, spread = model.transform.moments(centre, spread)
-        found &= np.abs(values - centre) > _FAR_FOR_A_CODE * spread
-    return found
+def impossible(new: Recent, model: FieldModel) -> Bools:
+    """Error codes, unless the field does come near them, and one node's absurd values."""
+    centre, spread = model.mean_of(new.step, new.site), np.sqrt(model.prior_variance())[new.site]
+    if model.transform is not None:
+        centre, spread = model.transform.moments(centre, spread)
+    away = np.abs(new.value - centre)
+    far = away > _FAR_FOR_A_CODE * spread
+    coded = far & is_error_code(new.value)
+    alone = len(set(new.node[far & ~coded])) == 1
+    return np.asarray(coded | (alone & (away > _ABSURD * spread)))
 
 
 class Hearing(NamedTuple):

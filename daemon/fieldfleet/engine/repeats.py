@@ -13,7 +13,8 @@ from fieldfleet.arrays import Bools, Floats, Records
 _STUCK_STEPS = 6
 _LONGER_THAN_HABIT = 3  # times
 _SWING_IN_STEPS = 3  # times the sensor's own step, for the field to have left it behind
-_NEAR_A_BOUND = 1.5  # standard deviations of what the other nodes foretell
+_NEAR_A_BOUND = 2.5  # standard deviations of what the other nodes foretell
+_SHARED_BY = 2  # other nodes
 _COARSE_AFTER = 8  # changes of exactly its smallest
 _ROUND_STEPS = np.array([10, 5, 1, 0.5, 0.25, 0.1, 0.01, 0.001])
 
@@ -64,6 +65,10 @@ def stuck(record: Records, told: Told, fleet_values: Floats) -> Bools:
     at_own_floor = (value == record["lowest"]) & (told.foretold < value + slack)
     at_own_ceiling = (value == record["highest"]) & (told.foretold > value - slack)
     at_own_bound = varied & (at_own_floor | at_own_ceiling)
+    # Sensors of one make share a bound, and do not stick at one value by chance.
+    for extreme in (record["lowest"], record["highest"]):
+        values, counts = np.unique(extreme, return_counts=True)
+        at_own_bound |= (value == extreme) & np.isin(value, values[counts > _SHARED_BY])
     at_fleet_bound = (value <= fleet_values.min()) | (value >= fleet_values.max())
     step = np.where(record["smallest_change"] > 0, record["smallest_change"], _roundness(value))
     swing = record["others_high"] - record["others_low"]

@@ -20,7 +20,6 @@ _TREND_RATE = 0.2
 _WILD_TREND, _LEAST_WILD_TREND = 4.2, 2.2  # of a trend's standard deviations, and of a reading's
 _STILL_WILD_TREND = 0.7  # of that
 _PART_OF_TREND = 1.0  # standard deviations
-_WITHIN_A_PIXEL = 1 / 3  # of the lasting variance
 _UNUSUAL = 4.0  # standard deviations of the field
 _IN_AN_EVENT = 3.0
 _PEAK_OF_EVENT = 3.0  # times what the neighbours foretell
@@ -61,9 +60,12 @@ class Scrutiny:
         wild = self._wild(new, seen, patchiness(recent, step), record, before, node)
         new = new._replace(
             standing=np.where(wild, Standing.HELD, Standing.PLAIN),
-            unusual=np.where(wild, np.sign(seen.surprise), self._unusual(evidence)).astype(int),
+            unusual=np.where(wild, np.sign(seen.surprise), self._unusual(evidence, before)).astype(
+                int
+            ),
         )
         _note_runs(record, node, wild)
+        record["unusual"] = np.sign(sum_by(node, new.unusual * 1.0))
         stuck = self._stuck(record, node, new, seen, evidence.pool)
         credible = (before["state"] != State.FAULTY) & ~stuck[node]
         new = outliers.found_again(new, recent, wild & (before["run"] == 0), model)
@@ -100,9 +102,8 @@ class Scrutiny:
         # A node that states a small noise is still held to no more than the model's.
         noise = np.maximum(pool.noise(model), model.noise_variance + model.local_variance)
         likeness = likeness_of(model)
-        lasting = (likeness.own_variance - likeness.passing_variance)[pool.site]
         shares_pixel = np.bincount(pool.site)[pool.site] > 1
-        noise += shares_pixel * _WITHIN_A_PIXEL * lasting
+        noise += shares_pixel * likeness.within_a_pixel[pool.site]
         return Evidence(pool, len(new.site), anomaly, noise, likeness)
 
     def _wild(
@@ -149,7 +150,7 @@ class Scrutiny:
     def _event_widening(self) -> float:
         return min(self.widening, _MOST_WIDENING)
 
-    def _unusual(self, evidence: Evidence) -> Floats:
+    def _unusual(self, evidence: Evidence, before: Records) -> Floats:
         """Beyond what the field ever does, or far from the rest of the fleet."""
         new, own = evidence.new, np.s_[-evidence.count :]
         anomaly, noise = evidence.anomaly[own], evidence.noise[own]
@@ -158,7 +159,9 @@ class Scrutiny:
             (anomaly - np.median(evidence.anomaly), evidence.likeness.own_variance[new.site]),
             (anomaly, self.model.prior_variance()[new.site]),
         ):
-            far = np.abs(departure) > _UNUSUAL * self._event_widening * np.sqrt(variance + noise)
+            goes_on = before["unusual"] == np.sign(departure)
+            limit = np.where(goes_on, _IN_AN_EVENT, _UNUSUAL * self._event_widening)
+            far = np.abs(departure) > limit * np.sqrt(variance + noise)
             way = np.where(far & (departure * anomaly > 0), np.sign(departure), way)
         return way
 
@@ -242,11 +245,14 @@ class Scrutiny:
         standing = rows.where(~dropped)
         outdated = np.zeros(len(dropped), bool)
         outdated[~dropped] = ~standing.latest_at_site() | ~standing.fresh(step, self.model)
+        released = was_held & ~rows.held & ~faulty & ~outdated
+        borne_out = released & (rows.standing != Standing.PLAIN)
+        marked = rows._replace(standing=np.where(borne_out, Standing.RELEASED, rows.standing))
         return Verdict(
             health,
-            rows.where(~dropped & ~(rows.held & outdated)).trimmed(),
+            marked.where(~dropped & ~(rows.held & outdated)).trimmed(),
             ~(dropped | rows.held)[-count:],
-            rows.where(was_held & ~rows.held & ~faulty & ~outdated),
+            rows.where(released),
         )
 
 

@@ -36,6 +36,7 @@ class ThresholdWatch:
         face_now = np.maximum(now, state.at_face_value().chance_above(settings.limit))
         face_later = np.maximum(forecast, later.at_face_value().chance_above(settings.limit))
         alarm = self._latched(("area", "now"), float(face_now.max()))
+        in_doubt = state.recent.held.any()
         return Exceedance(
             settings.limit,
             settings.ahead,
@@ -47,7 +48,7 @@ class ThresholdWatch:
                 name: self._latched(("watch", name), float(face_now[site]))
                 for name, site in self._watched.items()
             },
-            bool(alarm and now.max() <= settings.clear_below < face_now.max()),
+            bool(alarm and in_doubt and now.max() <= settings.clear_below < face_now.max()),
             int(face_now.argmax()),
         )
 

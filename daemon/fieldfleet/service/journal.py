@@ -19,7 +19,7 @@ from fieldfleet.model.projection import Projection
 from fieldfleet.model.readings import Readings
 
 FILE = "journal.sqlite"
-FORMAT = 1
+FORMAT = 2
 CHUNK = 100_000  # rows in memory at once
 _ROWS_AT_ONCE = 1000
 _PACKET_REUSE = 30_000  # messages; MQTT's packet ids come round again after 65,535
@@ -107,6 +107,9 @@ class Journal:
             database.execute("PRAGMA journal_size_limit = 67108864")
             if not database.execute("PRAGMA user_version").fetchone()[0]:
                 database.executescript(_SCHEMA)
+            # Format 1 has the same tables, but its release would misread a censored value.
+            if database.execute("PRAGMA user_version").fetchone()[0] < FORMAT:
+                database.execute(f"PRAGMA user_version = {FORMAT}")
             database.execute("INSERT OR IGNORE INTO systems (name) VALUES (?)", (projection.name,))
         self._systems = dict(database.execute("SELECT crs, name FROM systems"))
         self.crs = next((crs for crs, name in self._systems.items() if name == projection.name), 0)
