@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 from fieldfleet.engine.events import Ruling, Status
+from fieldfleet.model.readings import AT_LEAST
 from fieldfleet_sim.fast import turns
 from fieldfleet_sim.settings import SimSettings
 from fieldfleet_sim.world import World
@@ -217,3 +218,57 @@ def test_the_simulators_events_convict_nobody(truth):
     assert any(event.confirmed for turn in played for event in turn.outcome.events) == (
         truth != "saturation"
     )
+
+
+@pytest.mark.parametrize("twin", ["censored", "clipped", "frozen"])
+def test_a_twin_that_cannot_read_the_event_does_not_deny_it(twin):
+    engine, values = engine_with(threshold={"limit": 60}), with_hot_spot()
+    for step, row in enumerate(values):
+        value, side = 20.5 if twin == "frozen" else min(row[MIDDLE], 45), None
+        if twin == "censored" and row[MIDDLE] > 25:
+            value, side = 25, AT_LEAST
+        beside = "twin", step + 0.5, PLACES[MIDDLE, 0] + 5, PLACES[MIDDLE, 1], value, side
+        outcome = engine.step(step, readings(*row_of(step, row), beside))
+        assert "s12" not in outcome.distrusted
+    assert at(outcome, PLACES[MIDDLE]).interval()[1] >= values[-1, MIDDLE] - 2
+    assert outcome.exceedance.alarm
+
+
+def test_a_frozen_sensor_stays_out_while_the_field_moves_away_from_it():
+    values = ordinary() + 3 * np.maximum(np.arange(STEPS) - BEGINS, 0)[:, None]
+    values[BEGINS:, MIDDLE] = np.median(values[BEGINS])
+    assert all(outcome.distrusted == ["s12"] for outcome in play(values)[BEGINS + 6 :])
+
+
+def test_the_peak_of_a_steady_plume_stays_in_the_map():
+    shape = 150 * np.exp(-((PLACES - PLACES[MIDDLE]) ** 2).sum(axis=1) / 2 / 200**2)
+    values = ordinary(steps=50) + (np.arange(50) >= BEGINS)[:, None] * shape
+    assert not any(outcome.suspects for outcome in play(values, field={"noise_std": 0.5}))
+
+
+@pytest.mark.parametrize("side", [None, AT_LEAST])
+def test_the_interval_at_a_sensor_is_honest_in_the_step_that_the_field_jumps(side):
+    engine = engine_with(field={"noise_std": 0.5})
+    for step in range(10):
+        engine.step(step, readings(*row_of(step, ordinary()[0])))
+    jumped = [(*row, side) for row in row_of(10, np.full(25, 80.0))]
+    high = at(engine.step(10, readings(*jumped)), PLACES[MIDDLE]).interval()[1]
+    assert high >= (80 if side is None else 110)
+
+
+def test_a_fleet_that_reports_in_turns_is_believed_when_it_shifts():
+    engine, values = engine_with(), ordinary()
+    values[10:] += 100
+    for step in range(11):
+        turn = [row_of(step, values[step])[n] for n in range(25) if n * 7 % 25 // 5 == step % 5]
+        assert engine.step(step, readings(*turn)).suspects == []
+
+
+def test_a_lone_boat_that_finds_a_source_again_is_believed_at_once():
+    engine = engine_with(field={"memory": 100})
+    for step in range(25):
+        x = 50 + 100 * (step % 10)
+        value = 20 + np.sin(step) + 60 * (x == 450)
+        outcome = engine.step(step, readings(("boat", step + 0.5, x, 50, value)))
+        assert bool(outcome.suspects) == (step == 4)
+    assert outcome.events[0].confirmed

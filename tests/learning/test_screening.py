@@ -57,3 +57,10 @@ def test_a_table_may_hold_censored_values(tmp_path, text):
     assert found.value.tolist() == [0.5, 9.5, 1.5]
     assert found.variance[:2].tolist() == [AT_MOST, AT_LEAST]
     assert found.as_points().value.tolist() == [0.25, 9.5, 1.5]
+
+
+def test_fixed_places_with_no_names_are_nodes_and_a_track_is_one(tmp_path):
+    for place, nodes in ((lambda n: n % 4, 4), (lambda n: n, 1)):
+        rows = (f"2024-05-01T00:0{n // 4}:00Z,{500 + 100 * place(n)},700,{n}\n" for n in range(16))
+        (tmp_path / "r.csv").write_text("time,x,y,value\n" + "".join(rows))
+        assert len(set(read_table(tmp_path / "r.csv").readings.node)) == nodes

@@ -13,7 +13,7 @@ TILES = {"kind": "tiled", "tile": 6, "overlap": 4}
 def final_map(directory, broker, belief, before_step=lambda step: None):
     directory.mkdir()
     sections = {
-        "field": {"wind": [60, 20]},
+        "field": {"wind": [60, 20], "layer": [{"std": 3, "range": 200, "memory": "inf"}]},
         "clock": {"late": 2},
         "storage": {"checkpoint_every": "1ms"},
     }

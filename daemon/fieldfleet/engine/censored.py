@@ -14,6 +14,12 @@ from fieldfleet.model.readings import Readings, is_censored
 _SAYS_NOTHING = 3.0  # standard deviations inside the limit, beyond which the news is no less
 
 
+def open_ends(readings: Readings) -> Ints:
+    """1 or −1 where the true value may be anywhere above or below the reading's, else 0."""
+    open_ended = is_censored(readings.variance) & (readings.as_points().value == readings.value)
+    return np.where(open_ended, np.sign(readings.variance), 0).astype(np.int64)
+
+
 def as_ordinary(readings: Readings, sites: Ints, belief: Belief) -> Readings:
     censored = is_censored(readings.variance)
     if not censored.any():

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldfleet.arrays import Floats
+from fieldfleet.arrays import Floats, Ints
 from fieldfleet.engine.conduct import Conduct, State
 from fieldfleet.engine.events import Command, Control, NoGo, Target
 from fieldfleet.engine.roster import Node, noise_of, sites_of
@@ -16,7 +16,7 @@ from fieldfleet.model.readings import start_of
 from fieldfleet.planning.fleet_routes import Vehicle
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.roads import Roads
-from fieldfleet.planning.tasking import Errands, Forecast, Tasking
+from fieldfleet.planning.tasking import NO_CHECKS, Checks, Forecast, Tasking
 from fieldfleet.planning.terrain import Terrain
 
 
@@ -74,9 +74,11 @@ class Dispatcher:
         forecast: Forecast,
         nodes: list[Node],
         fixed: list[Node],
-        errands: Errands,
+        errands: Ints,
         should_stop: Callable[[], bool],
+        checks: Checks = NO_CHECKS,
     ) -> Dispatch:
+        """`errands` are sites that must be read whatever the plan."""
         self._conduct = {node.name: self._conduct.get(node.name) or Conduct() for node in nodes}
         if not nodes:
             return Dispatch([], {}, None)
@@ -94,6 +96,7 @@ class Dispatcher:
             (sites_of(fixed, self._grid), noise_of(fixed, model)),
             errands,
             should_stop,
+            checks,
         )
         for robot in trusted + doubted:
             robot.way = ways.get(robot.node.name)

@@ -18,7 +18,8 @@ from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE, Grid
 
 _ROOM = 1.05  # beyond the reading, at the end of the interval
-_HELD_REACH = 0.75  # of the distance to its neighbours
+_HELD_REACH = 0.5, 0.75  # of the distance to its neighbours, at least and at most
+_MISFIT = 4.0  # standard deviations
 _SURPRISING = 2.5  # standard deviations
 _AROUND, _RESTLESS = 5, 2.0  # nearest readings, and a usual surprise among them that is no chance
 _LEAST_GAIN = 0.2
@@ -70,12 +71,46 @@ def if_true(held: Recent, step: int, mean: Floats, model: FieldModel) -> Floats:
 def to_cover(held: Recent, step: int, mean: Floats, model: FieldModel) -> Floats:
     """(sites,) the standard deviation with which the intervals cover the held readings."""
     gap = np.abs(if_true(held, step, mean, model) - mean[held.site])
-    radius = np.minimum(_HELD_REACH * held.reach, max(model.range, *model.grid.spacing))
-    return Bumps(held.site, _ROOM * gap / Z90, radius).on(model.grid)
+    return _covering(held, gap, model)
+
+
+def _covering(rows: Recent, gap: Floats, model: FieldModel) -> Floats:
+    least, most = (share * rows.reach for share in _HELD_REACH)
+    return Bumps(rows.site, _ROOM * gap / Z90, np.clip(model.range, least, most)).on(model.grid)
+
+
+def with_misfits(recent: Recent, seen: Observations, belief: Belief) -> Recent:
+    """Notes where the updated belief has not kept up with this step's readings."""
+    model, mean, variance = belief.model, belief.mean(), belief.variance()
+    fresh, merged = (recent.step == belief.step) & ~recent.held, np.zeros(model.grid.sites)
+    misfit = seen.values - mean[seen.sites]
+    merged[seen.sites] = misfit * (misfit**2 > _MISFIT**2 * (seen.variances + variance[seen.sites]))
+    # In an event, two sensors of one pixel may differ by far more than their mean shows.
+    own = (model.latent(recent.value) - mean[recent.site]) * (recent.unusual != 0)
+    apart = own**2 > _MISFIT**2 * (recent.noise(model) + variance[recent.site])
+    now = np.where(apart & (recent.censored == 0), own, merged[recent.site])
+    return recent._replace(misfit=np.where(fresh, now, recent.misfit))
+
+
+def unmatched(recent: Recent, step: int, model: FieldModel) -> Floats | None:
+    """(sites,) the standard deviation that believed readings call for, or None.
+
+    The map may lag a sudden change. And a value past a limit that is itself far out may be as far
+    out again, whatever the model thinks.
+    """
+    noted = ~recent.held & ((recent.misfit != 0) | (recent.censored != 0))
+    if not noted.any():
+        return None
+    rows = recent.where(noted & recent.fresh(step, model) & recent.latest_at_site())
+    outward = rows.censored * (model.latent(rows.value) - model.mean_of(rows.step, rows.site))
+    gap = np.maximum(np.abs(rows.misfit), outward * (rows.unusual != 0))
+    return _covering(rows, gap * rows.news(step, model), model)
 
 
 def released(rows: Recent, belief: Belief) -> Observations:
     """Readings of now that do to the belief what these earlier ones would have done by now."""
+    if not len(rows.site):
+        return Observations.none()
     model, mean, variance = belief.model, belief.mean(), belief.variance()[rows.site]
     lost = (1 - rows.news(belief.step, model) ** 2) * model.prior.diagonal()[rows.site]
     gain = np.clip(1 - (lost + rows.noise(model)) / (variance + 1e-300), _LEAST_GAIN, 1)

@@ -31,7 +31,7 @@ from fieldfleet.model.readings import Readings, opening_of, step_of
 from fieldfleet.planning.placement import Certificate
 from fieldfleet.planning.problem import never
 from fieldfleet.planning.swaps import NOBODY
-from fieldfleet.planning.tasking import Errands, Forecast
+from fieldfleet.planning.tasking import Checks, Forecast
 from fieldfleet.planning.terrain import Terrain
 
 # Spent on past beliefs. With fewer of them a late reading reruns more steps, to the same result.
@@ -170,6 +170,8 @@ class Engine:
                 exceedance = None
                 if self._threshold is not None and state.informed:
                     exceedance = self._threshold.check(state, ahead)
+                elif self._threshold is not None:
+                    self._threshold.wait()
             with phase("coverage"):
                 coverage = self.coverage.check(now)
             with phase("plan"):
@@ -178,11 +180,13 @@ class Engine:
                 if self._threshold is not None:
                     weights = weights * self._threshold.attention(ahead)
                 robots = self.roster.present("robot")
-                errands = Errands(
-                    self._errands(coverage), places_to_check(state), unfit_to_check(state)
-                )
                 orders = self.dispatcher.dispatch(
-                    Forecast(ahead.belief, ahead.wind, weights), robots, fixed, errands, should_stop
+                    Forecast(ahead.belief, ahead.wind, weights),
+                    robots,
+                    fixed,
+                    self._errands(coverage),
+                    should_stop,
+                    Checks(places_to_check(state), unfit_to_check(state)),
                 )
         self.roster.forget(now)
         return Outcome(

@@ -144,6 +144,7 @@ class Estimator:
         if model.transform != self.model.transform:
             expected = model.latent(self.model.plain(recent.expected))
             recent, health = recent._replace(expected=expected), health.on_another_scale()
+        recent = recent._replace(misfit=np.zeros(len(recent.site)))
         sound = (health.of(recent.node)["fault"] == 0) & ~recent.held
         kept = recent.where(sound).where(np.s_[-_CARRIED_OVER:])
         if model.knows_main_layer:
@@ -203,9 +204,8 @@ class Estimator:
         order = np.lexsort((*readings[1:4], readings.variance, readings.value, sites, nodes))
         order = order[sites[order] != OUTSIDE]
         nodes, sites = nodes[order], sites[order]
-        taken = censored.as_ordinary(
-            self.settings.scaled(readings).where(order), sites, self.belief
-        )
+        readings = self.settings.scaled(readings).where(order)
+        taken = censored.as_ordinary(readings, sites, self.belief)
         variance = taken.variance
         if self.settings.faults:
             rounding = rounding_variance(self.health.of(nodes))
@@ -213,7 +213,8 @@ class Estimator:
             coarser = rounding * slope > self.model.noise_of(taken.value, variance)
             variance = np.where(coarser, rounding, variance)
         steps = np.full(len(order), self.step)
-        return Recent.of(taken._replace(variance=variance), steps, sites), taken.time
+        rows = Recent.of(taken._replace(variance=variance), steps, sites)
+        return rows._replace(censored=censored.open_ends(readings)), taken.time
 
     def _declared(self, good: bool) -> list[str]:
         return [node for node, ruling in self.rulings.items() if ruling == good]
@@ -249,10 +250,10 @@ class Estimator:
         seen = seen._replace(variances=seen.variances + model.local_variance)
         scores = self._scores(seen)
         scores = np.r_[self.scores, scores[:: 1 + 4 * len(scores) // _SCORES_KEPT]]
-        if len(verdict.released.site):
-            both = zip(seen, doubt.released(verdict.released, self.belief), strict=True)
-            seen = Observations.merged(*map(np.concatenate, both))
-        return replace(state, belief=self.belief.update(seen), scores=scores[-_SCORES_KEPT:])
+        both = zip(seen, doubt.released(verdict.released, self.belief), strict=True)
+        belief = self.belief.update(Observations.merged(*map(np.concatenate, both)))
+        recent = doubt.with_misfits(verdict.recent, seen, belief)
+        return replace(state, belief=belief, recent=recent, scores=scores[-_SCORES_KEPT:])
 
     def _scores(self, seen: Observations) -> Floats:
         belief = self.belief

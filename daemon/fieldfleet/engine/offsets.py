@@ -27,6 +27,7 @@ class Meetings(NamedTuple):
 
     difference: Floats  # from the nodes that it met, with its offset
     weight: Floats  # zero if it met none
+    outvoted: Bools  # the difference cannot be put down to one neighbour that it is parked beside
 
 
 def meetings_in(
@@ -62,6 +63,7 @@ def meetings_in(
     return Meetings(
         np.clip(differences[rows, peer] + record["offset"], -most, most),
         (count > 0) * novelty / variance,
+        (moved[:, 0] & (peers.found.sum(axis=1) > 1)) | (count > 1),
     )
 
 
@@ -81,4 +83,4 @@ def note(record: Records, node: Ints, met: Meetings, faulty: Bools, spread: floa
     )
     drifted = shown & (np.abs(offset) > np.where(faulty, _STILL_DRIFTED, _DRIFTED) * spread)
     record["offset"] = np.where(shown & ~drifted & ~faulty, offset, 0)
-    return np.asarray(drifted)
+    return np.asarray(drifted & (faulty | (sum_by(node, met.outvoted * 1.0) > 0)))

@@ -22,6 +22,7 @@ RAISED, STILL_RAISED = 3.0, 2.0  # standard deviations, to second a reading and 
 _ORDINARY = 1.5
 _SAME_THING = 1 / 3  # of a reading's excess
 _LEAST_SECOND = 1 / 25
+_LEAST_FLANK = 1 / 8  # of its departure from the usual, for a neighbour in a known event
 _BEYOND_NOISE = 3.0  # standard deviations
 _ASKED = 8  # nearest readings
 _SLACK = 1.05  # on a reach, for neighbours that are equally far but for rounding
@@ -60,12 +61,17 @@ class Witnesses:
         self._surprise, self._excess = rows.surprise / unrest, rows.excess(model)
         self._points = model.grid.site_points[rows.site]
 
-    def hear(self, wild: Bools, needed: Floats, parked: Bools) -> Hearing:
-        """`needed` is the surprise that a neighbour of each row must show, to second it."""
-        vouched, at_once, later = self._on_the_spot(np.flatnonzero(wild), parked)
+    def hear(self, wild: Bools, needed: Floats, parked: Bools, repeated: Bools) -> Hearing:
+        """`needed` is the surprise that a neighbour of each row must show, to second it.
+
+        A `repeated` value may be stuck or at a bound, so it denies nothing.
+        """
+        vouched, at_once, later = self._on_the_spot(np.flatnonzero(wild), parked, repeated)
         return Hearing(vouched, self._seconded(np.flatnonzero(wild), needed), at_once, later)
 
-    def _on_the_spot(self, wild: Ints, parked: Bools) -> tuple[Bools, Bools, Bools]:
+    def _on_the_spot(
+        self, wild: Ints, parked: Bools, repeated: Bools
+    ) -> tuple[Bools, Bools, Bools]:
         rows, noise = self._rows, self._rows.noise(self._model)
         speakers = np.flatnonzero(self._credible & np.isin(rows.site, rows.site[wild]))
         own, other = self._pairs(wild, speakers)
@@ -76,24 +82,34 @@ class Witnesses:
         plainly = np.abs(apart) > _BEYOND_NOISE * np.sqrt(noise[own] + noise[other])
         # A parked node may be beside a source that the rest of its pixel hardly feels.
         plainly &= ~parked[own] | rows.on_one_spot(own, other, self._model.grid)
-        # Later, a smaller departure may be what is left of the same thing.
-        nothing_left = self._surprise[other] * np.sign(self._excess[own]) < RAISED
+        # A smaller departure may be the same thing, at a sensor's bound or after it has faded.
+        way = np.sign(self._excess[own])
+        nothing_there = (self._surprise[other] * way < RAISED) & (rows.unusual[other] != way)
+        sure = ~repeated[other] & (rows.censored[other] != way) & ~rows.held[other]
+        denies = ~agrees & plainly & nothing_there & sure
         vouched, at_once, later = np.zeros((3, len(rows.site)), bool)
         vouched[own[agrees]] = True
-        at_once[own[~agrees & plainly & (rows.step[other] == rows.step[own])]] = True
-        later[own[~agrees & plainly & nothing_left & (rows.step[other] > rows.step[own])]] = True
+        at_once[own[denies & (rows.step[other] == rows.step[own])]] = True
+        later[own[denies & (rows.step[other] > rows.step[own])]] = True
         return vouched, at_once & ~vouched, later & ~vouched
 
     def _seconded(self, wild: Ints, needed: Floats) -> Bools:
         rows, seconded = self._rows, np.zeros(len(self._excess), bool)
+        anomaly = self._model.latent(rows.value) - self._model.mean_of(rows.step, rows.site)
         for way in (1, -1):
-            raised = self._credible & (way * self._surprise >= STILL_RAISED)
+            in_event = (rows.unusual == way) & ~rows.held
+            raised = self._credible & (in_event | (way * self._surprise >= STILL_RAISED))
             own, other = self._pairs(wild[way * self._excess[wild] > 0], np.flatnonzero(raised))
             apart = np.linalg.norm(self._points[own] - self._points[other], axis=1)
+            strays = (way * self._surprise[other] >= needed[own]) & (
+                way * self._excess[other] >= _LEAST_SECOND * way * self._excess[own]
+            )
+            on_its_flank = in_event[other] & (
+                way * anomaly[other] >= _LEAST_FLANK * np.abs(anomaly[own])
+            )
             agrees = (
                 (rows.node[own] != rows.node[other])
-                & (way * self._surprise[other] >= needed[own])
-                & (way * self._excess[other] >= _LEAST_SECOND * way * self._excess[own])
+                & (strays | on_its_flank)
                 & (apart <= _SLACK * np.maximum(rows.reach[own], rows.reach[other]))
             )
             own, other, apart = own[agrees], other[agrees], apart[agrees]
@@ -102,7 +118,8 @@ class Witnesses:
 
     def _parted(self, own: Ints, other: Ints, apart: Floats, way: int) -> Bools:
         """Whether an ordinary reading, as new as the older of a pair, lies between them."""
-        ordinary = np.flatnonzero(self._credible & (way * self._surprise < _ORDINARY))
+        unmoved = (way * self._surprise < _ORDINARY) & (self._rows.unusual != way)
+        ordinary = np.flatnonzero(self._credible & unmoved)
         if not (len(own) and len(ordinary)):
             return np.zeros(len(own), bool)
         middle = (self._points[own] + self._points[other]) / 2
@@ -129,15 +146,20 @@ def _counts(available: int) -> list[int]:
     return list(range(1, min(_ASKED, available) + 1))
 
 
-def found_again(new: Recent, earlier: Recent, returned: Bools, model: FieldModel) -> Recent:
-    """Vouches for new rows that repeat one vouched for, or one held before the node `returned`."""
+def found_again(new: Recent, earlier: Recent, wild_since: Floats, model: FieldModel) -> Recent:
+    """Vouches for new rows that repeat one vouched for, or what their node found on another visit.
+
+    `wild_since` is the step in which each one's run of wild readings began, or else minus infinity.
+    """
     standing, expected = new.standing.copy(), new.expected.copy()
-    marked = np.isin(earlier.standing, (Standing.HELD, Standing.VOUCHED))
-    earlier = earlier.where(marked & np.isin(earlier.site, new.site))
+    marked = (earlier.unusual != 0) & np.isin(earlier.site, new.site)
+    if not marked.any():
+        return new
+    earlier = earlier.where(marked & earlier.latest_at_site())
     for row in range(len(earlier.site)):
         share = _share(new.value, earlier.where(np.s_[row : row + 1]), model)
         same = (new.site == earlier.site[row]) & (share >= _SAME_THING) & (share <= 1 / _SAME_THING)
-        if earlier.held[row]:
-            same &= returned & (new.node == earlier.node[row])
+        if earlier.standing[row] != Standing.VOUCHED:
+            same &= (earlier.step[row] < wild_since - 1) & (new.node == earlier.node[row])
         standing[same], expected[same] = Standing.VOUCHED, earlier.expected[row]
     return new._replace(standing=standing, expected=expected)

@@ -20,6 +20,8 @@ def estimate_of(
     usual = spread = np.sqrt(variance)
     if locally and (added := doubt.wilder(recent, step, own, model)) is not None:
         spread = np.sqrt(variance + added)
+    if locally and (needed := doubt.unmatched(recent, step, model)) is not None:
+        spread = np.maximum(spread, needed)
     if len((held := doubt.unconfirmed(recent, step, model)).site):
         spread = np.maximum(spread, doubt.to_cover(held, step, centre, model))
     mean, std = centre, spread

@@ -1,7 +1,7 @@
 """The latest readings, kept with the estimate so that a new one can be compared with them."""
 
 from enum import IntEnum
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -36,9 +36,11 @@ class Recent(NamedTuple):
     variance: Floats  # likewise; NaN if the node states none
     x: Floats
     y: Floats
+    censored: Ints  # 1 or −1 if the true value may be anywhere above or below, else 0
     standing: Ints
     expected: Floats  # what the other nodes foretold, on the filter's scale
     surprise: Floats  # the difference, in standard deviations
+    misfit: Floats  # what the map then fell short of it, if that was more than noise
     reach: Floats  # metres within which its neighbours lie
     unusual: Ints  # 1 or −1 if it is part of a high or low event, else 0
     since: Ints  # the step in which that event began,
@@ -49,22 +51,10 @@ class Recent(NamedTuple):
         """Rows that have not been compared with anything."""
         node, _, x, y, value, variance = readings
         zeros, whole = np.zeros(len(site)), np.zeros(len(site), np.int64)
-        return cls(
-            node.astype(str),
-            step,
-            site,
-            value,
-            variance,
-            x,
-            y,
-            whole,
-            zeros,
-            zeros,
-            zeros,
-            whole,
-            step,
-            site,
-        )
+        unknown = dict.fromkeys(("expected", "surprise", "misfit", "reach"), zeros)
+        unset = dict.fromkeys(("censored", "standing", "unusual"), whole)
+        columns: dict[str, Any] = unknown | unset | {"since": step, "origin": site}
+        return cls(node.astype(str), step, site, value, variance, x, y, **columns)
 
     @classmethod
     def none(cls) -> "Recent":
@@ -88,7 +78,9 @@ class Recent(NamedTuple):
         group = self.groups()
         counts = np.bincount(group)
         return self.where(counts.cumsum() - counts)._replace(
-            value=sum_by(group, self.value) / counts, variance=sum_by(group, self.variance) / counts
+            censored=np.sign(sum_by(group, self.censored * 1.0)).astype(np.int64),
+            value=sum_by(group, self.value) / counts,
+            variance=sum_by(group, self.variance) / counts,
         )
 
     def followed_by(self, newer: "Recent") -> "Recent":

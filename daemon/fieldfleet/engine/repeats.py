@@ -13,7 +13,7 @@ from fieldfleet.arrays import Bools, Floats, Records
 _STUCK_STEPS = 6
 _LONGER_THAN_HABIT = 3  # times
 _SWING_IN_STEPS = 3  # times the sensor's own step, for the field to have left it behind
-_NEAR_A_BOUND = 2.5  # standard deviations of what the other nodes foretell
+_NEAR_A_BOUND = 1.5  # standard deviations of what the other nodes foretell
 _SHARED_BY = 2  # other nodes
 _COARSE_AFTER = 8  # changes of exactly its smallest
 _ROUND_STEPS = np.array([10, 5, 1, 0.5, 0.25, 0.1, 0.01, 0.001])
@@ -22,6 +22,7 @@ FIELDS = (
     "value",
     "repeats",  # steps in a row with that value
     "habit",  # the longest such run that ended before it was called stuck
+    "at_fleet_bound",  # 1 if no node read a value further out as this run began
     "lowest",
     "highest",
     "smallest_change",
@@ -39,7 +40,7 @@ class Told(NamedTuple):
     spread: Floats  # of that
 
 
-def note(record: Records, told: Told, was_stuck: Bools) -> None:
+def note(record: Records, told: Told, was_stuck: Bools, fleet_values: Floats) -> None:
     known = record["repeats"] > 0
     same = known & (told.value == record["value"])
     change, smallest = np.abs(told.value - record["value"]), record["smallest_change"]
@@ -55,10 +56,13 @@ def note(record: Records, told: Told, was_stuck: Bools) -> None:
         record[name] = np.where(known, extreme(record[name], told.value), told.value)
     for name, extreme in (("others_low", np.fmin), ("others_high", np.fmax)):
         record[name] = np.where(same, extreme(record[name], told.foretold), told.foretold)
+    # Judged as the run begins, since a field that moves away makes any frozen value an extreme.
+    extreme_now = (told.value <= fleet_values.min()) | (told.value >= fleet_values.max())
+    record["at_fleet_bound"] = np.where(same, record["at_fleet_bound"], extreme_now)
     record["value"] = told.value
 
 
-def stuck(record: Records, told: Told, fleet_values: Floats) -> Bools:
+def stuck(record: Records, told: Told, was_stuck: Bools) -> Bools:
     """After `note`."""
     value, varied = record["value"], record["lowest"] < record["highest"]
     slack = _NEAR_A_BOUND * told.spread
@@ -69,14 +73,14 @@ def stuck(record: Records, told: Told, fleet_values: Floats) -> Bools:
     for extreme in (record["lowest"], record["highest"]):
         values, counts = np.unique(extreme, return_counts=True)
         at_own_bound |= (value == extreme) & np.isin(value, values[counts > _SHARED_BY])
-    at_fleet_bound = (value <= fleet_values.min()) | (value >= fleet_values.max())
     step = np.where(record["smallest_change"] > 0, record["smallest_change"], _roundness(value))
     swing = record["others_high"] - record["others_low"]
-    return np.asarray(
+    newly = (
         (record["repeats"] >= np.maximum(_STUCK_STEPS, _LONGER_THAN_HABIT * record["habit"]))
         & (swing > np.maximum(_SWING_IN_STEPS * step, told.spread))
-        & ~(at_own_bound | at_fleet_bound | (value == 0))
+        & ~(at_own_bound | (record["at_fleet_bound"] > 0) | (value == 0))
     )
+    return np.asarray(newly | (was_stuck & (record["repeats"] > 1)))
 
 
 def rounding_variance(record: Records) -> Floats:

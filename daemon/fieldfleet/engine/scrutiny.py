@@ -1,6 +1,7 @@
 """One step's readings through the checks: compared, heard against each other, and judged."""
 
 from dataclasses import dataclass
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ import numpy as np
 from fieldfleet.arrays import Bools, Floats, Ints, Records, sum_by
 from fieldfleet.engine import offsets, outliers, repeats
 from fieldfleet.engine.comparison import WILD, Comparison, Evidence, compare, patchiness
-from fieldfleet.engine.health import Findings, Health, State, judge
+from fieldfleet.engine.health import Fault, Findings, Health, State, judge
 from fieldfleet.engine.likeness import likeness_of
 from fieldfleet.engine.recent import Recent, Standing
 from fieldfleet.engine.settings import SensorSettings
@@ -68,7 +69,8 @@ class Scrutiny:
         record["unusual"] = np.sign(sum_by(node, new.unusual * 1.0))
         stuck = self._stuck(record, node, new, seen, evidence.pool)
         credible = (before["state"] != State.FAULTY) & ~stuck[node]
-        new = outliers.found_again(new, recent, wild & (before["run"] == 0), model)
+        wild_since = np.where(wild & ~parked[node], step - before["run"], -np.inf)
+        new = outliers.found_again(new, recent, wild_since, model)
         health = health.with_records(nodes, record, step)
         rows, health = self._heard(new, recent, seen, credible, health)
         new, record = rows.where(np.s_[-len(node) :]), health.of(nodes)
@@ -162,7 +164,11 @@ class Scrutiny:
             goes_on = before["unusual"] == np.sign(departure)
             limit = np.where(goes_on, _IN_AN_EVENT, _UNUSUAL * self._event_widening)
             far = np.abs(departure) > limit * np.sqrt(variance + noise)
-            way = np.where(far & (departure * anomaly > 0), np.sign(departure), way)
+            way = np.where(
+                far & (np.sign(departure) * anomaly > np.abs(departure) / 2),
+                np.sign(departure),
+                way,
+            )
         return way
 
     def _stuck(
@@ -177,8 +183,9 @@ class Scrutiny:
         told = repeats.Told(
             value, model.plain(centre), model.plain(centre + spread) - model.plain(centre)
         )
-        repeats.note(record, told, record["state"] == State.FAULTY)
-        return repeats.stuck(record, told, pool.value) & self.settings.faults
+        was_stuck = record["fault"] == Fault.STUCK
+        repeats.note(record, told, was_stuck, pool.value)
+        return repeats.stuck(record, told, was_stuck) & self.settings.faults
 
     def _heard(
         self, new: Recent, recent: Recent, seen: Comparison, credible: Bools, health: Health
@@ -194,7 +201,10 @@ class Scrutiny:
         mild = (record["state"] == State.WITNESS) | (np.abs(rows.surprise) < WILD)
         needed = np.where(mild, outliers.STILL_RAISED, outliers.RAISED)
         heard = outliers.Witnesses(rows.where(current), speaks, unrest, self.model).hear(
-            rows.held[current], needed[current], record["parked"][current] > 0
+            rows.held[current],
+            needed[current],
+            record["parked"][current] > 0,
+            record["repeats"][current] > 1,
         )
         standing, denial = rows.standing.copy(), np.zeros(len(current))
         standing[current] = np.select(
@@ -216,14 +226,12 @@ class Scrutiny:
         if not self.settings.faults:
             return np.zeros(len(record), bool)
         trusted = evidence.pool.unusual == 0
-        trusted[-evidence.count :] = ~seen.set_aside
+        trusted[-evidence.count :] = ~seen.set_aside & (record["repeats"][node] == 1)
         faulty = record["state"] == State.FAULTY
         counted = ~seen.set_aside | faulty[node]
         met = offsets.meetings_in(evidence, seen, trusted, before, counted)
         spread = self.widening * float(np.sqrt(evidence.likeness.own_variance.mean()))
-        drifted = offsets.note(record, node, met, faulty, spread)
-        # Of two nodes alone that disagree, neither can be blamed.
-        return drifted & _any_of(node, seen.peers.found.sum(axis=1) > 1)
+        return offsets.note(record, node, met, faulty, spread)
 
     def _ratio(self, new: Recent, node: Ints) -> Floats:
         wildest = np.lexsort((-np.abs(new.surprise), node))[_first_of(node)]
@@ -288,8 +296,10 @@ def _fleet_insists(rows: Recent, current: Bools, record: Records) -> Bools:
     """The rows of a fleet, or a lone node, that has mostly gone wild one way and stays so."""
     voting = np.flatnonzero(current & (record["state"] != State.FAULTY))[::-1]
     latest = voting[np.unique(rows.node[voting], return_index=True)[1]]
-    for way in (1, -1):
-        wild = latest[(record["run"][latest] > 0) & (way * record["trend"][latest] > 0)]
-        if len(wild) > len(latest) / 2 and record["run"][wild].sum() >= _FLEET_INSISTS:
+    just_heard = latest[rows.step[latest] == rows.step[-1]]
+    electorates = [latest] if len(just_heard) < _FLEET_INSISTS else [latest, just_heard]
+    for voters, way in product(electorates, (1, -1)):
+        wild = voters[(record["run"][voters] > 0) & (way * record["trend"][voters] > 0)]
+        if len(wild) > len(voters) / 2 and record["run"][wild].sum() >= _FLEET_INSISTS:
             return np.asarray((way * rows.surprise > 0) & np.isin(rows.node, rows.node[wild]))
     return np.zeros(len(current), bool)

@@ -27,6 +27,12 @@ class ThresholdWatch:
     def __init__(self, settings: ThresholdSettings, watched: dict[str, int]) -> None:
         self._settings, self._watched = settings, watched
         self._latches: dict[tuple[str, str], Latch] = {}
+        self._confirmed = False  # by believed readings
+        self._waited = False  # for a first reading
+
+    def wait(self) -> None:
+        """For a step with no estimate. No alarm can be on, so the first must earn its `steps`."""
+        self._waited = True
 
     def check(self, state: Estimator, following: Estimator) -> Exceedance:
         settings, later = self._settings, following.predict(self._settings.ahead - 1)
@@ -36,7 +42,9 @@ class ThresholdWatch:
         face_now = np.maximum(now, state.at_face_value().chance_above(settings.limit))
         face_later = np.maximum(forecast, later.at_face_value().chance_above(settings.limit))
         alarm = self._latched(("area", "now"), float(face_now.max()))
-        in_doubt = state.recent.held.any()
+        borne_out = now.max() > settings.clear_below
+        in_doubt = state.recent.held.any() and face_now.max() > settings.clear_below
+        self._confirmed = bool(borne_out or (alarm and self._confirmed and not in_doubt))
         return Exceedance(
             settings.limit,
             settings.ahead,
@@ -48,7 +56,7 @@ class ThresholdWatch:
                 name: self._latched(("watch", name), float(face_now[site]))
                 for name, site in self._watched.items()
             },
-            bool(alarm and in_doubt and now.max() <= settings.clear_below < face_now.max()),
+            alarm and not self._confirmed,
             int(face_now.argmax()),
         )
 
@@ -56,7 +64,7 @@ class ThresholdWatch:
         settings = self._settings
         raised = chance >= settings.raise_above
         # It starts as things stand, or a restart would sound the all-clear for a few steps.
-        latch = self._latches.setdefault(key, Latch(settings.steps, on=raised))
+        latch = self._latches.setdefault(key, Latch(settings.steps, on=raised and not self._waited))
         return latch.see(raised, chance <= settings.clear_below)
 
     def attention(self, following: Estimator) -> Floats:

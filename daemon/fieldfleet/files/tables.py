@@ -26,6 +26,7 @@ from fieldfleet.model.readings import Readings
 from fieldfleet.wire.messages import LARGEST
 
 _CHUNK = 20_000  # rows held as text at once
+_READINGS_A_STATION = 3
 _NOT_VALUES = {"", "index", "row", "unnamed0", "no", "nr", "uid", "x", "y", "arrival", "id"}
 
 
@@ -50,14 +51,14 @@ class Table:
     def timed(self) -> bool:
         return "time" in self.columns
 
-    def without(self, dropped: Bools, reason: str) -> "Table":
+    def without(self, dropped: Bools, reason: str, example: str = "") -> "Table":
         if not dropped.any():
             return self
         first = int(dropped.argmax())
         place = f"{self.readings.x[first]:.8g}, {self.readings.y[first]:.8g}"
         skipped = {
             **self.skipped,
-            reason: Skipped(int(dropped.sum()), int(self.lines[first]), place),
+            reason: Skipped(int(dropped.sum()), int(self.lines[first]), example or place),
         }
         kept = self.readings.where(~dropped)
         return replace(self, readings=kept, lines=self.lines[~dropped], skipped=skipped)
@@ -276,6 +277,8 @@ class _Reader:
         readings = readings._replace(
             time=self._date_order(readings.time, np.concatenate(month_first))
         )
+        if "node" not in self._found and "time" in self._found:
+            readings = _named_by_place(readings)
         columns = {role: self._header[index].strip() for role, index in self._found.items()}
         table = Table(
             path,
@@ -314,6 +317,17 @@ class _Reader:
             if order == "mdy" or (not order and failures[0] > failures[1])
             else day_first
         )
+
+
+def _named_by_place(readings: Readings) -> Readings:
+    """Places that are read again and again, at the same times, are the nodes of a fixed network."""
+    places, place = np.unique([readings.x, readings.y], axis=1, return_inverse=True)
+    count, most = places.shape[1], len(place) / _READINGS_A_STATION
+    if not 1 < count <= most or len(np.unique(readings.time)) > len(place) / 2:
+        return readings
+    return readings._replace(
+        node=np.array([f"{x:.8g} {y:.8g}" for x, y in places.T], object)[place]
+    )
 
 
 def _node_name(cell: str) -> str:

@@ -67,7 +67,7 @@ def fit_readings(
         )
     if not (kept := believable(readings, grid, step_seconds)).all():
         readings = readings.where(kept)
-        notes.append(f"{(~kept).sum()} wild readings were left out")
+        notes.append(f"{(~kept).sum()} wild readings were left out of the fit")
     samples = Samples.of_readings(readings, grid, step_seconds, None).on(ground)
     ground.require_covariates_for((samples.step + 0.5) * step_seconds)
     fit = fallback(samples.value, ground, step_seconds)

@@ -35,12 +35,14 @@ class Forecast(NamedTuple):
     weights: Floats  # (sites,) turns the belief's variance into what an error there costs
 
 
-class Errands(NamedTuple):
-    """Places that must be read whatever the plan."""
+class Checks(NamedTuple):
+    """Doubted readings, which a robot should go and look at."""
 
-    holes: Ints  # sites, in the coverage
-    checks: Floats  # rows and columns of doubted readings, the most pressing first
+    places: Floats  # rows and columns, the most pressing first
     unfit: Collection[str]  # robots whose own sensor is in doubt
+
+
+NO_CHECKS = Checks(np.zeros((0, 2)), ())
 
 
 class Tasking:
@@ -58,8 +60,9 @@ class Tasking:
         roads: Roads,
         fleets: tuple[list[Vehicle], list[Vehicle]],
         expected: tuple[Ints, Floats],
-        errands: Errands,
+        errands: Ints,
         should_stop: Callable[[], bool],
+        checks: Checks = NO_CHECKS,
     ) -> tuple[Ways, Certificate | None]:
         """`fleets` are the robots to count on, and those in doubt, who get what is left over.
 
@@ -69,8 +72,8 @@ class Tasking:
         terrain = replace(self._terrain, importance=self._terrain.importance * weights)
         search = search_for(self._settings, belief.step, should_stop)
         placer = Placer(belief, terrain, self._settings, search).counting(*expected)
-        ways = self._check([e for e in trusted if e.name not in errands.unfit], roads, errands)
-        ways |= self._run_errands([e for e in trusted if e.name not in ways], roads, errands.holes)
+        ways = self._check([e for e in trusted if e.name not in checks.unfit], roads, checks.places)
+        ways |= self._run_errands([e for e in trusted if e.name not in ways], roads, errands)
         placer = placer.counting(*_readings(trusted, ways, roads))
         free = [each for each in trusted if each.name not in ways]
         planned, certificate = self._share(placer, wind, roads, free, self._routes[0])
@@ -89,12 +92,12 @@ class Tasking:
         self._parked = dict(list(self._parked.items())[-64:])
         return ways | planned, certificate
 
-    def _check(self, vehicles: list[Vehicle], roads: Roads, errands: Errands) -> Ways:
+    def _check(self, vehicles: list[Vehicle], roads: Roads, places: Floats) -> Ways:
         """The nearest robot that can get there and back goes. Half of them go on mapping."""
         ways = Ways()
         if self._settings.planner in _BASELINES + PATTERNS or not self._settings.check_suspects:
             return ways
-        for place in errands.checks:
+        for place in places:
             goal = roads.pixel(place)
             if len(ways) >= len(vehicles) / 2:
                 break

@@ -95,7 +95,9 @@ def usable(table: Table, config: Config, grid: Grid | None = None) -> tuple[Tabl
     grid = grid or grid_for(config, table.readings, LON_LAT if table.in_degrees else LOCAL)
     table, limits = table.within(grid), config.limits
     values = table.readings.value
-    table = table.without((values < limits.min_value) | (values > limits.max_value), "out of range")
+    beyond = (values < limits.min_value) | (values > limits.max_value)
+    example = f"{values[beyond.argmax()]:g}, beyond limits.min_value or max_value"
+    table = table.without(beyond, "out of range", example)
     if not len(table.lines):
         raise InputError(f"{table.path}: every value is outside limits.min_value and max_value")
     return table, grid
