@@ -7,7 +7,17 @@ from pathlib import Path
 
 from fieldfleet.service.logs import configure_logs
 
-NAMES = ["placement", "coverage", "travel", "service", "learning", "fields", "events", "scale"]
+NAMES = [
+    "placement",
+    "coverage",
+    "travel",
+    "voyages",
+    "service",
+    "learning",
+    "fields",
+    "events",
+    "scale",
+]
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"
 HEAD = "| Benchmark | Case | Measured | Target | Met |\n|---|---|---|---|---|\n"
 

@@ -96,6 +96,7 @@ DurationOrForever = Annotated[
     float, Field(gt=0, allow_inf_nan=True), BeforeValidator(read_duration)
 ]
 Length = Annotated[float, BeforeValidator(read_length), Field(gt=0)]
+LengthOrZero = Annotated[float, BeforeValidator(read_length), Field(ge=0)]
 Speed = Annotated[float, BeforeValidator(read_speed), Field(gt=0)]
 Positive = Annotated[float, Field(gt=0)]
 NonNegative = Annotated[float, Field(ge=0)]

@@ -1,9 +1,10 @@
-"""A fieldfleet robot that needs only paho-mqtt. Fill in `go_to` and `measure`.
+"""A fieldfleet robot that needs only paho-mqtt. Fill in `drive` and `measure`.
 
 python robot.py NAME [HOST [PORT [PREFIX]]]
 """
 
 import json
+import math
 import queue
 import sys
 import time
@@ -11,13 +12,18 @@ import uuid
 
 from paho.mqtt.client import CallbackAPIVersion, Client
 
-SPEED = 2.0  # m/s; the daemon sends no target further than this allows
-START = {"x": 50.0, "y": 50.0}  # or {"lat": ..., "lon": ...}
+SPEED = 2.0  # m/s; the daemon learns the true speed from this first guess
+START = {"x": 50.0, "y": 50.0}  # or {"lat": ..., "lon": ...}, in `drive` too
+TICK = 0.05  # seconds between looks at new targets
+REPORT_EVERY = 1.0  # seconds
 
 
-def go_to(waypoint):
-    """Drive to the waypoint (x and y; on Earth also lat and lon), and return where you ended up."""
-    return waypoint
+def drive(position, waypoint, seconds):
+    """Head for the waypoint for so long. Return where you are, and whether you have reached it."""
+    east, north = waypoint["x"] - position["x"], waypoint["y"] - position["y"]
+    share = min(SPEED * seconds / (math.hypot(east, north) or 1e-9), 1.0)
+    time.sleep(share * math.hypot(east, north) / SPEED)
+    return {"x": position["x"] + share * east, "y": position["y"] + share * north}, share == 1
 
 
 def measure():
@@ -25,29 +31,64 @@ def measure():
     return 21.5
 
 
-def main(name, host="127.0.0.1", port="1883", prefix="fieldfleet/lake"):
-    topic, position, targets = f"{prefix}/nodes/{name}", START, queue.Queue()
+class Robot:
+    def __init__(self, topic):
+        self.topic, self.position, self.passed = topic, START, 0
+        self.targets, self.route, self.expires, self.reported = queue.Queue(), [], 0, 0
+        self.client = Client(CallbackAPIVersion.VERSION2)
+        self.client.will_set(f"{topic}/status", '{"online": false}', qos=1, retain=True)
+        self.client.on_connect = self.on_connect
+        self.client.on_message = self.on_message
 
-    def on_connect(client, *_):
-        status = {"online": True, "kind": "robot", "speed": SPEED, **position}
-        client.subscribe(f"{topic}/target")
-        client.publish(f"{topic}/status", json.dumps(status), qos=1, retain=True)
+    def on_connect(self, client, *_):
+        client.subscribe(f"{self.topic}/target")
+        self.report(kind="robot", speed=SPEED, retain=True)
 
-    client = Client(CallbackAPIVersion.VERSION2)
-    client.will_set(f"{topic}/status", '{"online": false}', qos=1, retain=True)
-    client.on_connect = on_connect
-    client.on_message = lambda _client, _data, message: targets.put(message.payload)
-    client.connect_async(host, int(port))
-    client.loop_start()
-    while True:
-        target = json.loads(targets.get() or "null")  # an empty payload withdraws the target
-        if not target or target["hold"] or target["expires"] < time.time() or not targets.empty():
-            continue
-        for waypoint in target["waypoints"]:
-            position = go_to(waypoint)
+    def on_message(self, _client, _data, message):
+        # A retained target was planned for wherever the robot was then.
+        if not message.retain:
+            self.targets.put(json.loads(message.payload or "null"))
+
+    def report(self, retain=False, **more):
+        self.reported = time.time()
+        status = {"time": self.reported, "passed": self.passed, **self.position, **more}
+        self.client.publish(f"{self.topic}/status", json.dumps(status), qos=1, retain=retain)
+
+    def read(self):
         # The id lets the daemon count a reading once even if it is delivered twice.
-        reading = {"value": measure(), "time": time.time(), "id": uuid.uuid4().hex, **position}
-        client.publish(f"{topic}/reading", json.dumps(reading), qos=1)
+        reading = {"value": measure(), "time": time.time(), "id": uuid.uuid4().hex, **self.position}
+        self.client.publish(f"{self.topic}/reading", json.dumps(reading), qos=1)
+
+    def take(self, target):
+        """Each target replaces the last. An empty one withdraws it."""
+        self.route = []
+        if target and not target["hold"]:
+            self.route = [each for each in target["waypoints"] if each["seq"] > self.passed]
+            self.expires = target["expires"]
+
+    def work(self):
+        while not self.targets.empty():
+            self.take(self.targets.get())
+        if self.route and time.time() < self.expires:
+            self.position, reached = drive(self.position, self.route[0], TICK)
+            if reached:
+                waypoint = self.route.pop(0)
+                self.passed = waypoint["seq"]
+                if waypoint["read"]:
+                    self.read()
+                self.report()
+        else:
+            time.sleep(TICK)  # and keep station
+        if self.client.is_connected() and time.time() > self.reported + REPORT_EVERY:
+            self.report()
+
+
+def main(name, host="127.0.0.1", port="1883", prefix="fieldfleet/lake"):
+    robot = Robot(f"{prefix}/nodes/{name}")
+    robot.client.connect_async(host, int(port))
+    robot.client.loop_start()
+    while True:
+        robot.work()
 
 
 if __name__ == "__main__":

@@ -46,14 +46,27 @@ def demo_document(directory: Path) -> dict[str, Any]:
             "wind": [0.12, 0.04],
             "noise_std": 0.1,
         },
-        "travel": {"no_go": reeds},
+        "travel": {"no_go": reeds, "clearance": 15},
         "coverage": {"delta": 500, "window": "2h", "basis": "polynomial:1"},
         "threshold": {"limit": 21.5},
         "watch": [
             {"name": "Beach", "x": 750, "y": 1750},
             {"name": "Intake", "x": 2650, "y": 850},
         ],
-        "sim": {"robots": 4, "speed": 2.5, "range": "150km", "buses": 2, "buoys": 2, "fixed": 1},
+        "sim": {
+            "robots": 4,
+            "buses": 2,
+            "buoys": 2,
+            "fixed": 1,
+            "speed": 2.5,
+            "range": "150km",
+            "protocol": "counts",
+            "speed_factor": 0.85,
+            "turning_radius": 4,
+            "current": [0.12, 0.04],
+            "gps_std": 1.5,
+            "latency": 5,
+        },
     }
 
 

@@ -58,6 +58,20 @@ class _Learner:
         return [ModelChange(start_of(outcome.step + 1.5, seconds), fit.model)]
 
 
+def steered(world: World, engine: Engine, step: int, orders: Orders) -> Traffic:
+    """A step in which reports are answered as they come, as the daemon's pilot does."""
+    helm, whole = engine.dispatcher.helm, Traffic()
+    helm.live, engine.posts_to_helm = True, False
+    end = start_of(step + 1, world.model.step_seconds)
+    for now, traffic in world.slices(step, lambda: orders):
+        helm.post(traffic.statuses, Readings.of(traffic.readings))
+        if now < end:
+            orders.targets |= {target.node: target for target in helm.react(now)}
+        whole.statuses += traffic.statuses
+        whole.readings += traffic.readings
+    return whole
+
+
 def turns(world: World, engine: Engine, steps: int, ground: Ground | None = None) -> Iterator[Turn]:
     """The engine's first step introduces the fleet; `steps` scored ones follow it.
 
@@ -68,9 +82,16 @@ def turns(world: World, engine: Engine, steps: int, ground: Ground | None = None
     learner = _Learner(ground, model.step_seconds, engine.settings.sensors.refit_steps)
     hello, learned = world.introduce(start_of(first + 0.5, model.step_seconds)), list[Event]()
     outcome = engine.step(first, Readings.of([]), hello.statuses)
+    orders = orders_in(outcome)
     for step in range(first + 1, first + 1 + steps):
-        traffic = world.step(step, orders_in(outcome))
+        if world.vessels:
+            traffic = steered(world, engine, step, orders)
+        else:
+            traffic = world.step(step, orders)
         outcome = engine.step(step, Readings.of(traffic.readings), [*traffic.statuses, *learned])
+        earlier = orders.targets if world.vessels else {}
+        orders = orders_in(outcome)
+        orders.targets = earlier | orders.targets
         if engine.model.provisional:
             learned = learner.hear(traffic.readings, outcome)
         usual = engine.tracker.current.model if model.provisional else model

@@ -46,6 +46,12 @@ class LiveRun:
     def __exit__(self, *_: object) -> None:
         self._radio.close()
 
+    def report(self) -> dict[str, float | None]:
+        return {
+            **self.score.report(),
+            **(self._world.logbook.report() if self._world.vessels else {}),
+        }
+
     def steps(self) -> Iterator[int]:
         """Yields each step's number once the daemon has mapped it, or it is over."""
         return self._lockstep() if self._config.clock.mode == "lockstep" else self._by_the_clock()
@@ -76,7 +82,8 @@ class LiveRun:
         radio = self._radio
         mapped = self._world.model.grid.size <= self._config.mqtt.map_pixels
         ours = Counter(node.kind for node in self._world.nodes)
-        radio.forget_orders()
+        if not self._world.vessels:  # which go on with a route when they hear nothing
+            radio.forget_orders()
         radio.tick(step, radio.send(traffic))
 
         def answered() -> bool:
@@ -97,10 +104,27 @@ class LiveRun:
         if not answered():
             raise InputError(f"the daemon did not answer step {step}; see its log")
 
+    def _in_real_time(self, step: int) -> Iterator[int]:
+        """Vessels never wait for a map, so each is scored in the course of the next step."""
+        radio, world, earlier = self._radio, self._world, None
+        while True:
+            step, readings = max(step + 1, step_of(time.time(), self._config.clock.step)), 0
+            for due, traffic in world.slices(step, radio.orders):
+                time.sleep(max(due - time.time(), 0))
+                radio.send(traffic)
+                readings += len(traffic.readings)
+                if earlier is not None and radio.has("map", earlier[0]):
+                    self._score(*earlier)
+                    earlier = None
+            earlier = step, world.frame, readings
+            yield step
+
     def _by_the_clock(self) -> Iterator[int]:
         radio, world, seconds = self._radio, self._world, self._config.clock.step
         radio.send(world.introduce(time.time()))
         step = step_of(time.time(), seconds)
+        if world.vessels:
+            yield from self._in_real_time(step)
         while True:
             step = max(step + 1, step_of(time.time(), seconds))
             time.sleep(max(start_of(step + _ACT_AT, seconds) - time.time(), 0))

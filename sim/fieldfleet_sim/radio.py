@@ -115,7 +115,9 @@ class Radio:
     def send(self, traffic: Traffic) -> int:
         """Returns the number of messages."""
         for status in traffic.statuses:
-            topic, payload = self._topics.node(status.node, "status"), _stated(status, "time")
+            topic, payload = self._topics.node(status.node, "status"), _stated(status, "dated")
+            if not status.dated:
+                del payload["time"]
             if status.home:
                 payload["home"] = dict(zip("xy", status.home, strict=True))
             self._link_of[status.node].publish(topic, dumps(payload), retain=True, qos=1)
@@ -132,7 +134,10 @@ class Radio:
 def _target(node: str, document: Document) -> Target:
     step, pixel, x, y, expires, hold = map(document.__getitem__, _TARGET_KEYS)
     waypoints = tuple((each["x"], each["y"]) for each in document["waypoints"])
-    return Target(node, step, pixel, x, y, expires, hold, waypoints)
+    first = next((each.get("seq", 0) for each in document["waypoints"]), 0)
+    stops = tuple(each.get("read", False) for each in document["waypoints"])
+    state = document.get("state", "active")
+    return Target(node, step, pixel, x, y, expires, hold, waypoints, state, first, stops)
 
 
 def _wanted(document: Document) -> tuple[Grid, set[int]]:

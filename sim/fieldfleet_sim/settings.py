@@ -1,10 +1,21 @@
 """The [sim] section of the config."""
 
-from typing import Annotated, Literal
+import math
+from typing import Annotated, Literal, Self
 
-from pydantic import Field
+from pydantic import Field, model_validator
 
-from fieldfleet.section import Duration, Length, NonNegative, Section, Share, Speed
+from fieldfleet.section import (
+    Duration,
+    DurationOrZero,
+    Length,
+    LengthOrZero,
+    NonNegative,
+    Positive,
+    Section,
+    Share,
+    Speed,
+)
 from fieldfleet_sim.incidents import Incident
 
 Count = Annotated[int, Field(ge=0, le=100_000)]
@@ -32,4 +43,22 @@ class SimSettings(Section):
     breakdowns: Count = 0
     breakdown_step: Annotated[int, Field(ge=1)] = 1
     breakdown: Literal["silent", "stuck"] = "silent"
+    protocol: Literal["instant", "finishes", "switches", "reports", "counts"] = "instant"
+    speed_factor: Positive = 1.0
+    turning_radius: LengthOrZero = 0.0
+    current: tuple[float, float] = (0.0, 0.0)
+    latency: DurationOrZero = 0.0
     seed: Annotated[int, Field(ge=0)] = 0
+
+    @model_validator(mode="after")
+    def _can_sail(self) -> Self:
+        flawed = self.speed_factor != 1 or self.turning_radius or any(self.current) or self.latency
+        if self.protocol == "instant":
+            if flawed:
+                raise ValueError(
+                    "speed_factor, turning_radius, current and latency need robots that take "
+                    'time to move; set protocol, such as "finishes"'
+                )
+        elif self.speed is None or self.speed * self.speed_factor <= math.hypot(*self.current):
+            raise ValueError("robots that take time to move need a speed above the current's")
+        return self

@@ -1,5 +1,7 @@
 """The true field and the fleet in it, with no I/O."""
 
+import math
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -18,6 +20,10 @@ from fieldfleet_sim.plume import plume
 from fieldfleet_sim.robot import Robot
 from fieldfleet_sim.settings import SimSettings
 from fieldfleet_sim.truth import Truth, drawn_from
+from fieldfleet_sim.vessel import Vessel
+from fieldfleet_sim.voyage import SLICES, Logbook, Post
+
+_REPORTS_EVERY = 2  # slices
 
 
 @dataclass
@@ -43,6 +49,15 @@ class Traffic:
     readings: list[Reading] = field(default_factory=list)
 
 
+@dataclass
+class _Link:
+    """Between a vessel and the daemon."""
+
+    up: Post
+    down: Post
+    last: Target | None = None  # that the daemon sent
+
+
 class World:
     """Its first step only introduces the fleet, since no robot has a target yet."""
 
@@ -66,6 +81,12 @@ class World:
         self._steps = 0
         roads = (terrain or Terrain.plain(model.grid)).roads(model.grid)
         self.robots = [self._robot(index, roads) for index in range(settings.robots)]
+        self.vessels = [each for each in self.robots if isinstance(each, Vessel)]
+        self.logbook, self.waters = Logbook(), roads.waters
+        self._links = {
+            each.name: _Link(Post(settings, self._faults), Post(settings, self._faults))
+            for each in self.vessels
+        }
         self.nodes: list[Node] = [*self.robots]
         others = (
             ("bus", Bus, settings.buses),
@@ -86,24 +107,28 @@ class World:
     def _robot(self, index: int, roads: Roads) -> Robot:
         rng, free = self._stream(1, index), np.flatnonzero(roads.passable)
         place = roads.places(int(rng.choice(free)) if len(free) else 0)
-        return Robot(f"robot-{index:03d}", self.model, rng, place, self.settings, roads)
+        kind = Robot if self.settings.protocol == "instant" else Vessel
+        return kind(f"robot-{index:03d}", self.model, rng, place, self.settings, roads)
 
-    def _fix(self, place: Floats) -> tuple[float, float]:
+    def _fix(self, place: Floats) -> Floats:
         """Where a node believes that it is."""
-        grid = self.model.grid
-        if self.settings.gps_std:
-            place = place + self._faults.normal(0, self.settings.gps_std, 2) / grid.spacing[::-1]
-        x, y = grid.coordinates(*place)
+        if not self.settings.gps_std:
+            return place
+        error = self._faults.normal(0, self.settings.gps_std, 2)
+        return np.asarray(place + error / self.model.grid.spacing[::-1])
+
+    def _position(self, place: Floats) -> tuple[float, float]:
+        x, y = self.model.grid.coordinates(*place)
         return float(x), float(y)
 
     def _status(self, node: Node, time: float) -> Status:
-        status = Status(node.name, time, True, node.kind, *self._fix(node.place))
+        fix = node.fix if isinstance(node, Vessel) else self._fix(node.place)
+        status = Status(node.name, time, True, node.kind, *self._position(fix))
+        if isinstance(node, Vessel) and self.settings.protocol == "counts":
+            status = replace(status, passed=node.passed, dated=True)
         if not isinstance(node, Robot):
             return status
-        home = None
-        if node.battery is not None:
-            x, y = self.model.grid.coordinates(*node.home)
-            home = float(x), float(y)
+        home = None if node.battery is None else self._position(node.home)
         settings = self.settings
         return replace(
             status, speed=settings.speed, battery=node.battery, range=settings.range, home=home
@@ -113,14 +138,91 @@ class World:
         return Traffic([self._status(node, time) for node in self.nodes])
 
     def step(self, step: int, orders: Orders) -> Traffic:
+        """With no new orders during it."""
+        traffic = Traffic()
+        for _, part in self.slices(step, lambda: orders):
+            traffic.statuses += part.statuses
+            traffic.readings += part.readings
+        return traffic
+
+    def slices(self, step: int, orders: Callable[[], Orders]) -> Iterator[tuple[float, Traffic]]:
+        """What reaches the daemon through a step, and by when. Each slice asks for the orders."""
+        self._begin(step)
+        seconds = self.model.step_seconds
+        if not self.vessels:
+            yield start_of(step + 0.5, seconds), self._at_once(step, orders())
+            return
+        for index in range(SLICES):
+            start, end = (start_of(step + at / SLICES, seconds) for at in (index, index + 1))
+            now = orders()
+            traffic = self._at_once(step, now) if index == SLICES // 2 else Traffic()
+            for vessel in self.vessels:
+                self._sail(vessel, step, (start, end), index, now, traffic)
+            self.logbook.note(self.vessels, now.targets, end - start)
+            yield end, traffic
+        self.logbook.judge(self.vessels, self.waters)
+
+    def _sail(
+        self,
+        vessel: Vessel,
+        step: int,
+        span: tuple[float, float],
+        index: int,
+        orders: Orders,
+        traffic: Traffic,
+    ) -> None:
+        (start, end), link, settings = span, self._links[vessel.name], self.settings
+        if (target := orders.targets.get(vessel.name)) is not link.last:
+            link.last = target
+            if not self._lost():
+                link.down.send(start, target)
+        for target in link.down.arrived(start):
+            vessel.receive(target, start)
+        broken, passed = step >= vessel.breaks_at, vessel.passed
+        if broken and settings.breakdown == "silent":
+            return
+        taken = [] if broken else vessel.sail(start, end)
+        for number, (time, place, fix) in enumerate(taken):
+            reading = self._reading(vessel, time, place, fix, f"{step}.{index}.{number}")
+            if reading is not None and not self._lost():
+                link.up.send(time, reading)
+        regular = index % _REPORTS_EVERY == _REPORTS_EVERY - 1 or vessel.passed != passed
+        if settings.protocol in ("reports", "counts") and regular and not self._lost():
+            link.up.send(end, self._status(vessel, math.nextafter(end, start)))
+        elif vessel.battery is not None and index == SLICES - 1:
+            link.up.send(end, Status(vessel.name, end, battery=vessel.battery))
+        for message in link.up.arrived(end):
+            if isinstance(message, Reading):
+                traffic.readings.append(message)
+            else:
+                arrival = math.nextafter(end, start)
+                traffic.statuses.append(
+                    message if message.dated else replace(message, time=arrival)
+                )
+
+    def _reading(
+        self, node: Node, time: float, place: Floats, fix: Floats, label: str
+    ) -> Reading | None:
+        grid = self.model.grid
+        site = grid.site_at(*grid.coordinates(*place))
+        if site == OUTSIDE or not np.isfinite(self.frame[site]):
+            return None
+        value = float(self.frame[site] + self._noise_std * node.rng.standard_normal())
+        return Reading(node.name, time, *self._position(fix), value, None, label)
+
+    def _begin(self, step: int) -> None:
         settings, self._steps = self.settings, self._steps + 1
         self._truth = self._truth or self._own_truth(step)
         self.frame = next(self._truth)
         if self._steps == settings.breakdown_step:
             for robot in self.robots[: settings.breakdowns]:
                 robot.breaks_at = step
-        time, traffic = start_of(step + 0.5, self.model.step_seconds), Traffic()
-        for node in self.nodes:
+
+    def _at_once(self, step: int, orders: Orders) -> Traffic:
+        """The step of every node that is no vessel."""
+        settings, traffic = self.settings, Traffic()
+        time = start_of(step + 0.5, self.model.step_seconds)
+        for node in self.nodes[len(self.vessels) :]:
             target = None if self._lost() else orders.targets.get(node.name)
             taken = self._measure(node, node.act(step, target), step, orders)
             for reading in taken:
@@ -140,17 +242,12 @@ class World:
     def _measure(
         self, node: Node, places: list[Floats], step: int, orders: Orders
     ) -> list[Reading]:
-        grid, taken = self.model.grid, []
+        taken = []
         for index, place in enumerate(places):
-            site = grid.site_at(*grid.coordinates(*place))
-            if site != OUTSIDE and np.isfinite(self.frame[site]):
-                time = start_of(step + 0.5 * (index + 1) / len(places), self.model.step_seconds)
-                value = float(self.frame[site] + self._noise_std * node.rng.standard_normal())
-                reading = Reading(
-                    node.name, time, *self._fix(place), value, None, f"{step}.{index}"
-                )
-                if not orders.excuse(node, reading.x, reading.y, self.settings.obey_wanted):
-                    taken.append(reading)
+            time = start_of(step + 0.5 * (index + 1) / len(places), self.model.step_seconds)
+            reading = self._reading(node, time, place, self._fix(place), f"{step}.{index}")
+            if reading and not orders.excuse(node, reading.x, reading.y, self.settings.obey_wanted):
+                taken.append(reading)
         return taken
 
     def _own_truth(self, first_step: int) -> Truth:

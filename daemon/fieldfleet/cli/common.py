@@ -124,6 +124,9 @@ SCORE_LABELS = {
     "random_rmse": "Same fleet, moved at random",
     "prior_rmse": "With no readings",
     "coverage90": "Truth inside the 90% intervals",
+    "under_way": "Share of their time that robots were under way",
+    "aground": "Driven on land or in a zone (m)",
+    "closest": "Closest that two robots came (m)",
 }
 
 

@@ -64,4 +64,4 @@ def demo(
         ):
             random_rmse = turn.score.rmse
             advance()
-    common.report(as_json, {**run.score.report(), "random_rmse": random_rmse}, common.SCORE_LABELS)
+    common.report(as_json, {**run.report(), "random_rmse": random_rmse}, common.SCORE_LABELS)

@@ -52,4 +52,4 @@ def sim(
     with suppress(KeyboardInterrupt), run, common.progress("Simulating", steps) as advance:
         for _ in islice(run.steps(), steps):
             advance(f"error {run.score.rmse:.3g}, claimed {run.score.claimed_rmse:.3g}")
-    common.report(as_json, run.score.report(), common.SCORE_LABELS)
+    common.report(as_json, run.report(), common.SCORE_LABELS)

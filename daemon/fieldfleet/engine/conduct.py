@@ -3,7 +3,7 @@
 | State     | When                                      | Its target                  |
 |-----------|-------------------------------------------|-----------------------------|
 | paused    | an operator says so, or its speed is zero | hold                        |
-| astray    | it is where it may not travel             | the nearest place it may be |
+| astray    | it is where it may not travel             | back the way that it came   |
 | recalled  | an operator says so                       | home, then hold             |
 | returning | its battery just suffices to get home     | home                        |
 | charging  | it is home, and not yet charged           | hold                        |
@@ -19,9 +19,6 @@ from typing import Literal
 
 import numpy as np
 
-from fieldfleet.arrays import Floats
-from fieldfleet.planning.roads import Roads
-
 State = Literal[
     "active", "paused", "astray", "recalled", "returning", "charging", "silent", "stuck"
 ]
@@ -34,35 +31,32 @@ _ENOUGH_PROGRESS = 0.25
 class Conduct:
     low: bool = False  # it must charge before it works again
     stuck: bool = False
+    gained: float = 0.0  # along its routes, since it was last judged
+    _asked: float = 0.0
+    _reports: int = 0
     _unanswered: int = 0  # steps
     _heard: float = -np.inf
-    _located: float = -np.inf
-    _errand: tuple[Floats, Floats] | None = None  # where it was, and where it was then sent
-    _asked: float = 0.0
-    _gained: float = 0.0
-    _reports: int = 0
+    _errand: float | None = None  # how far it should have got since its last word
 
-    def sent(self, place: Floats, target: Floats | None) -> None:
-        """`target` is None for a hold, which asks for no answer."""
-        if target is not None:
-            self._unanswered += 1
-            self._errand = self._errand or (place, target)
+    def sent(self, length: float) -> None:
+        """At each step in which it has somewhere to go."""
+        self._unanswered += 1
+        self._errand = length if self._errand is None else self._errand
 
-    def review(
-        self, heard: float, located: float, place: Floats, roads: Roads, patience: int
-    ) -> None:
-        if heard > self._heard:
-            self._heard, self._unanswered = heard, 0
-        if located <= self._located or self._errand is None:
-            self._located = located
+    def review(self, heard: float, patience: int, pixel_length: float) -> None:
+        if heard <= self._heard:
             return
-        (start, target), self._errand, self._located = self._errand, None, located
-        asked, left = roads.legs(start, np.array([target, place]))
-        self._asked, self._gained = self._asked + asked, self._gained + asked - left
-        self._reports += 1
-        if self._reports >= patience and self._asked >= _JUDGED_OVER * roads.pixel_length:
-            self.stuck = bool(self._gained < _ENOUGH_PROGRESS * self._asked)
-            self._asked, self._gained, self._reports = 0.0, 0.0, 0
+        self._heard, self._unanswered = heard, 0
+        if self._errand is None:
+            return
+        self._asked, self._reports, self._errand = (
+            self._asked + self._errand,
+            self._reports + 1,
+            None,
+        )
+        if self._reports >= patience and self._asked >= _JUDGED_OVER * pixel_length:
+            self.stuck = self.gained < _ENOUGH_PROGRESS * self._asked
+            self._asked, self.gained, self._reports = 0.0, 0.0, 0
 
     def silent(self, patience: int) -> bool:
         return self._unanswered >= patience

@@ -15,7 +15,7 @@ from fieldfleet.engine.dispatch import Dispatcher
 from fieldfleet.engine.duty import DutyRota, watch_sites
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.estimator import Estimator
-from fieldfleet.engine.events import Change, Control, Event, Instruction, NoGo, Status, Target
+from fieldfleet.engine.events import Change, Event, Instruction, Status, Target
 from fieldfleet.engine.field_events import FieldEvent
 from fieldfleet.engine.follow_up import contradicts_its_model, places_to_check, unfit_to_check
 from fieldfleet.engine.roster import Node, Roster
@@ -116,7 +116,8 @@ class Engine:
         self.tracker = Tracker(estimator, late, anchors)
         self.roster = Roster(max(settings.fleet.forget_after, 3 * model.step_seconds))
         terrain = terrain or Terrain.plain(model.grid)
-        self.dispatcher = Dispatcher(model.grid, settings, terrain)
+        self.dispatcher = Dispatcher(model.grid, settings, terrain, model.step_seconds)
+        self.posts_to_helm = True  # false where reports and instructions reach it sooner
         self.coverage = CoverageMonitor(model, settings.coverage, terrain.snapshots)
         self._rota = DutyRota(model.grid, settings)
         sites = watch_sites(settings.watch, model.grid).tolist()
@@ -215,9 +216,8 @@ class Engine:
     def catch_up(self, step: int, readings: Readings, events: Sequence[Event] = ()) -> Estimator:
         """The part of a step that changes what is known, without planning."""
         self.roster.hear([each for each in events if isinstance(each, Status)], readings)
-        for event in events:
-            if isinstance(event, Control | NoGo):
-                self.dispatcher.hear(event)
+        if self.posts_to_helm:
+            self.dispatcher.helm.post(events, readings)
         self._record_coverage(readings)
         return self.tracker.advance(step, readings, [e for e in events if isinstance(e, Change)])
 

@@ -25,6 +25,8 @@ class Status:
     noise_std: float | None = None
     range: float | None = None  # metres on a full battery
     home: tuple[float, float] | None = None
+    passed: int | None = None  # the number of the last waypoint that it has reached
+    dated: bool = False  # the node gave the time, so an older status can be told from a newer
 
 
 @dataclass(frozen=True)
@@ -82,3 +84,5 @@ class Target:
     hold: bool = False  # stay, and take no reading
     waypoints: tuple[tuple[float, float], ...] = ()  # the last is x, y
     state: str = "active"
+    first: int = 0  # the number of the first waypoint
+    stops: tuple[bool, ...] = ()  # at which waypoints to take a reading

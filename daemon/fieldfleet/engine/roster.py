@@ -30,6 +30,9 @@ class Node:
     read: float = -np.inf  # when it last took a reading
     left: float = -np.inf  # when it last went offline
     stated_noise: float | None = None  # the variance that its status gives
+    passed: int | None = None
+    reported: float = -np.inf  # when a status last gave its position
+    read_at: tuple[float, float] | None = None  # where it last took a reading
 
 
 def positions_of(nodes: Sequence[Node]) -> tuple[Floats, Floats]:
@@ -62,6 +65,8 @@ class Roster:
 
     def _hear_status(self, status: Status) -> None:
         node = self.nodes.get(status.node) or Node(status.node)
+        if status.dated and status.time < node.reported:
+            return
         node = replace(
             node,
             online=status.online,
@@ -72,12 +77,22 @@ class Roster:
             stated_noise=node.stated_noise if status.noise_std is None else status.noise_std**2,
             range=status.range or node.range,
             home=status.home or node.home,
+            # One that says again what it is has started again, perhaps with other software.
+            passed=node.passed if status.passed is None and status.kind is None else status.passed,
             heard=max(node.heard, status.time),
             left=node.left if status.online else status.time,
         )
-        if status.x is not None and status.y is not None:
+        outdated = status.dated and status.time < node.located
+        if status.x is not None and status.y is not None and not outdated:
             origin = node.origin or (status.x, status.y)
-            node = replace(node, x=status.x, y=status.y, located=status.time, origin=origin)
+            node = replace(
+                node,
+                x=status.x,
+                y=status.y,
+                located=status.time,
+                origin=origin,
+                reported=status.time,
+            )
         self.nodes[node.name] = node
 
     def _hear_reading(
@@ -95,6 +110,7 @@ class Roster:
             heard=max(node.heard, time),
             located=max(node.located, time),
             read=max(node.read, time),
+            read_at=(x, y) if time >= node.read else node.read_at,
         )
 
     def with_stated_noise(self, readings: Readings, statuses: Iterable[Status]) -> Readings:

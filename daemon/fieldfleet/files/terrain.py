@@ -28,12 +28,20 @@ def build_terrain(grid: Grid, settings: PlanningSettings, travel: TravelSettings
     allowed = ~_forbidden(grid, settings.forbidden)
     if not allowed.any():
         raise InputError("forbidden covers the whole area")
-    passable = Terrain.plain(grid).passable | (travel.area == "anywhere")
-    if isinstance(travel.area, Path):
-        passable = grid.covered_by(_polygon(grid, travel.area))
-    terrain = Terrain(importance, allowed, passable, tuple(_polygon(grid, p) for p in travel.no_go))
+    passable, outline = Terrain.plain(grid).passable, grid.outline
+    if travel.area == "anywhere":
+        passable, outline = np.ones(grid.size, bool), None
+    elif isinstance(travel.area, Path):
+        outline = _polygon(grid, travel.area)
+        passable = grid.covered_by(outline)
+    no_go = tuple(_polygon(grid, path) for path in travel.no_go)
+    terrain = Terrain(
+        importance, allowed, passable, no_go, outline=outline, clearance=travel.clearance
+    )
     if not terrain.roads(grid).passable[grid.pixel_of_site][allowed].any():
-        raise InputError("travel.area and travel.no_go leave robots nowhere to measure")
+        raise InputError(
+            "travel.area, travel.no_go and travel.clearance leave robots nowhere to measure"
+        )
     return terrain
 
 

@@ -15,6 +15,7 @@ from numpy.typing import ArrayLike
 
 from fieldfleet.arrays import Bools, Floats, Ints
 from fieldfleet.errors import InputError
+from fieldfleet.model.margins import sites_by_the_shore, with_channels
 from fieldfleet.model.projection import LOCAL, Projection, wrap_longitude
 
 OUTSIDE = -1
@@ -41,6 +42,7 @@ class Grid:
     cols: int
     projection: Projection = field(default_factory=Projection)
     mask: Bools | None = None  # (rows, cols), true inside the area; None is all of it
+    outline: Any = field(default=None, compare=False, repr=False)  # shapely, that the mask is from
 
     @classmethod
     def from_bounds(cls, bounds: Sequence[float], pixel: float, crs: str = LOCAL) -> "Grid":
@@ -73,9 +75,11 @@ class Grid:
 
     @classmethod
     def from_polygon(cls, polygon: Any, pixel: float, crs: str = LOCAL) -> "Grid":
-        """The pixels whose centres lie in a shapely polygon, given in `crs`."""
+        """The pixels whose centres lie in a shapely polygon in `crs`, and its narrow channels."""
         whole = cls.from_bounds(polygon.bounds, pixel, crs)
-        return whole.masked(whole.covered_by(polygon))
+        centred = whole.masked(whole.covered_by(polygon))
+        mask = with_channels(whole, centred.site_of_pixel[:-1] != OUTSIDE, polygon)
+        return replace(whole.masked(mask), outline=polygon)
 
     def spanning(self, bounds: Sequence[float]) -> "Grid":
         """The same lattice of pixels, cut or extended to cover (west, south, east, north)."""
@@ -242,7 +246,11 @@ class Grid:
         return np.where(inside, down * self.cols + across, OUTSIDE).astype(np.int64)
 
     def site_at(self, x: ArrayLike, y: ArrayLike) -> Ints:
-        return self.site_of_pixel[self.pixel_at(x, y)]
+        """A position inside the outline, in a pixel that is not, counts for the site beside it."""
+        sites = self.site_of_pixel[self.pixel_at(x, y)]
+        if self.outline is None or (sites != OUTSIDE).all():
+            return sites
+        return sites_by_the_shore(self, *np.broadcast_arrays(self.unwrap(x), y, sites))
 
     def site_at_index(self, row: Ints, col: Ints) -> Ints:
         on_grid = (row >= 0) & (row < self.rows) & (col >= 0) & (col < self.cols)

@@ -42,7 +42,7 @@ def model_on(
                 f"the model was learned on {own.rows} × {own.cols} pixels with a step of "
                 f"{model.step_seconds:g} s, and suits no others; remove [area] and clock.step"
             )
-        return model
+        return replace(model, grid=replace(own, outline=grid.outline))
 
     def moved(layer: Layer) -> Layer:
         kernel, covariate = kernel_of(layer.covariance), layer.covariate

@@ -51,6 +51,13 @@ class FleetRoutes:
     def keep_only(self, names: set[str]) -> None:
         self._intents = {name: each for name, each in self._intents.items() if name in names}
 
+    def onward(self, name: str, roads: Roads, step: int) -> list[Floats]:
+        """Where it means to read after this step."""
+        intent = self._intents.get(name)
+        if intent is None or self._settings.price:
+            return []
+        return list(roads.places(intent.pixels[intent.steps > step]))
+
     def plan(
         self,
         vehicles: list[Vehicle],
@@ -89,10 +96,7 @@ class FleetRoutes:
     def _left_of(self, vehicle: Vehicle, roads: Roads, step: int) -> Ints:
         """What the vehicle has yet to do of its plan, if it still can."""
         intent = self._intents.get(vehicle.name)
-        if (
-            intent is None
-            or (roads.region[intent.pixels] != roads.region[roads.pixel(vehicle.place)]).any()
-        ):
+        if intent is None or (roads.region[intent.pixels] != roads.region_at(vehicle.place)).any():
             return np.zeros(0, np.int64)
         return intent.pixels[intent.steps >= step]
 
@@ -163,7 +167,7 @@ class _Beacons:
     def open_to(self, robot: Traveller, claimed: Ints) -> tuple[Ints, Floats]:
         """Those that the robot can reach, worth less the nearer another robot's goal they are."""
         roads, grid = self._roads, self._roads.grid
-        usable = roads.region[self._pixels] == roads.region[roads.pixel(robot.place)]
+        usable = roads.region[self._pixels] == roads.region_at(robot.place)
         if robot.slack is not None:
             usable &= roads.straight(robot.place, self._pixels) <= robot.slack[self._pixels]
         here, taken = (

@@ -32,9 +32,7 @@ class Lawnmower:
         self._tours: dict[str, Ints] = {}
         for index, own in zip(*linear_sum_assignment(cdist(starts, middles)), strict=True):
             vehicle = vehicles[index]
-            mine = pixels[
-                (part == own) & (roads.region[pixels] == roads.region[roads.pixel(vehicle.place)])
-            ]
+            mine = pixels[(part == own) & (roads.region[pixels] == roads.region_at(vehicle.place))]
             if len(mine):
                 tour = self._tour(mine, vehicle.reach)
                 self._tours[vehicle.name] = np.roll(

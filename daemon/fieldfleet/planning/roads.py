@@ -1,60 +1,87 @@
-"""Shortest ways round what robots may not cross.
+"""Shortest ways over the water, between places and the stations of pixels.
 
-A place is a fractional (row, col). A pixel that a no-go zone touches at all is closed, and a leg
-stays within open pixels, so no leg cuts a corner.
+A place is a fractional (row, col). In open water every way is straight, and a pixel's station is
+its centre. Otherwise a way is found in the mesh, and then pulled as taut as the shore allows.
 """
 
-from collections.abc import Iterable
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
-from scipy import ndimage, sparse
+import shapely
 from scipy.sparse.csgraph import dijkstra
 from scipy.spatial.distance import cdist
 
 from fieldfleet.arrays import Bools, Floats, Ints
-from fieldfleet.model.grid import OUTSIDE, Grid
+from fieldfleet.planning.mesh import NOWHERE, Mesh
+from fieldfleet.planning.waters import Waters
 
 SLACK = 1 + 1e-9  # a pixel exactly at the limit of reach is within it
-_CLEARANCE = 0.07  # pixels; more than half the step at which a leg is checked
 _CACHED_PIXELS = 20_000_000  # in all the searches that are kept
-
-
-def touched_by(grid: Grid, polygons: Iterable[Any]) -> Bools:
-    """(pixels,) true where a polygon overlaps the pixel; a shared edge is no overlap."""
-    import shapely
-
-    touched = np.zeros(grid.size, bool)
-    x, y = grid.centres(np.arange(grid.size))
-    half_x, half_y = 0.499999 * grid.dx, 0.499999 * grid.dy
-    for polygon in polygons:
-        west, south, east, north = polygon.bounds
-        near = (
-            (x > west - grid.dx)
-            & (x < east + grid.dx)
-            & (y > south - grid.dy)
-            & (y < north + grid.dy)
-        )
-        boxes = shapely.box(x[near] - half_x, y[near] - half_y, x[near] + half_x, y[near] + half_y)
-        shapely.prepare(polygon)
-        touched[near] |= shapely.intersects(polygon, boxes)
-    return touched
+_PULLED_AT_ONCE = 48  # nodes
+_NO_TIGHTER = 0.9  # times the room of the legs that a short cut replaces
+_SQUEEZED = 0.5  # of the next node's room, under which a way's end first steps clear of the shore
+_WAYS_BACK = 60  # places tried, for a robot that is astray
+_OVER_LAND = 3.0  # metres on the water that one aground is worth
 
 
 class Roads:
-    def __init__(self, grid: Grid, passable: Bools, in_pixels: bool = False) -> None:
+    def __init__(self, waters: Waters, in_pixels: bool = False) -> None:
         """Lengths are in metres, or with `in_pixels` in rows and columns."""
-        self.grid, self.passable, self._in_pixels = grid, passable, in_pixels
-        self.open = bool(passable.all())
-        width, height = (1.0, 1.0) if in_pixels else grid.spacing
-        self.spacing = np.array([height, width])
+        self.waters, self.grid, self.open = waters, waters.grid, waters.open
+        self._in_pixels = in_pixels
+        self.spacing = np.ones(2) if in_pixels else waters.scale
         self.pixel_length = float(self.spacing.max())
-        self.diameter = float(np.hypot(*(self.spacing * grid.shape)))
-        self._searches: dict[tuple[int, float], tuple[Floats, Ints]] = {}
+        self.per_metre = self.pixel_length / float(waters.scale.max())
+        self.diameter = float(np.hypot(*(self.spacing * self.grid.shape)))
+        self._search = lru_cache(min(1000, _CACHED_PIXELS // self.grid.size))(self._searched)
+        self._entries = lru_cache(1000)(lambda *place: self._mesh.entry(np.array(place)))
+
+    @cached_property
+    def _mesh(self) -> Mesh:
+        return Mesh(self.waters)
+
+    @cached_property
+    def _graph(self) -> Any:
+        return self._mesh.graph(self.points(self._mesh.nodes))
+
+    @cached_property
+    def _regions(self) -> Ints:
+        return self._mesh.regions(self._graph)
+
+    @cached_property
+    def passable(self) -> Bools:
+        """(pixels,) it has a station."""
+        return np.ones(self.grid.size, bool) if self.open else self._mesh.passable
+
+    @cached_property
+    def region(self) -> Ints:
+        """(pixels + 1,) which connected part each is in; 0 if closed, and for OUTSIDE."""
+        return np.append(self.passable * 1 if self.open else self._regions[: self.grid.size], 0)
+
+    def prepare(self) -> None:
+        """Builds now what would be built on first use."""
+        _ = self.region
+
+    def nodes_near(self, place: Floats, limit: float) -> Floats:
+        """Places that can be reached within the limit."""
+        if self.open or (entry := self._entry(place)) == NOWHERE:
+            return np.zeros((0, 2))
+        return np.asarray(self._mesh.nodes[np.isfinite(self._search(entry, limit)[0])])
+
+    def region_at(self, place: Floats) -> int:
+        if self.open:
+            return int(self.region[self.pixel(place)])
+        entry = self._entry(place)
+        return 0 if entry == NOWHERE else int(self._regions[entry])
+
+    def _entry(self, place: Floats) -> int:
+        return self._entries(*place.tolist())
 
     def places(self, pixels: Ints | int) -> Floats:
-        return np.stack(np.divmod(pixels, self.grid.cols), axis=-1).astype(float)
+        if self.open:
+            return np.stack(np.divmod(pixels, self.grid.cols), axis=-1).astype(float)
+        return np.array(self._mesh.nodes[pixels])
 
     def pixel(self, place: Floats) -> int:
         return int(self.grid.pixel_at(*self.grid.coordinates(*place)))
@@ -73,58 +100,42 @@ class Roads:
         points = self.points(np.vstack([place, waypoints]))
         return np.asarray(np.linalg.norm(np.diff(points, axis=0), axis=1))
 
-    @cached_property
-    def region(self) -> Ints:
-        """(pixels + 1,) which connected part each is in; 0 if closed, and for OUTSIDE."""
-        return np.append(ndimage.label(self.passable.reshape(self.grid.shape))[0], 0)
+    def length(self, place: Floats, waypoints: Floats) -> float:
+        return float(self.legs(place, waypoints).sum())
 
-    @cached_property
-    def _graph(self) -> Any:
-        index, free = np.arange(self.grid.size).reshape(self.grid.shape), self.passable
-        square = np.logical_and.reduce(
-            [
-                free[part]
-                for part in (index[1:, 1:], index[:-1, :-1], index[1:, :-1], index[:-1, 1:])
-            ]
+    def _searched(self, node: int, limit: float) -> tuple[Floats, Ints]:
+        distance, before = dijkstra(
+            self._graph, indices=node, limit=limit, return_predecessors=True
         )
-        pairs = [
-            (index[:, :-1].ravel(), index[:, 1:].ravel()),
-            (index[:-1].ravel(), index[1:].ravel()),
-            (index[:-1, :-1][square], index[1:, 1:][square]),
-            (index[:-1, 1:][square], index[1:, :-1][square]),
-        ]
-        start, end = map(np.concatenate, zip(*pairs, strict=True))
-        start, end = start[free[start] & free[end]], end[free[start] & free[end]]
-        length = np.linalg.norm(self.pixel_points[start] - self.pixel_points[end], axis=1)
-        one_way = sparse.csr_array((length, (start, end)), (self.grid.size,) * 2)
-        return (one_way + one_way.T).tocsr()
+        return distance, before
 
-    def _search(self, pixel: int, limit: float = np.inf) -> tuple[Floats, Ints]:
-        found = self._searches.pop((pixel, limit), None)
-        if found is None:
-            found = dijkstra(self._graph, indices=pixel, limit=limit, return_predecessors=True)
-        self._searches[pixel, limit] = found
-        if len(self._searches) > min(1000, _CACHED_PIXELS // self.grid.size):
-            del self._searches[next(iter(self._searches))]
-        return found
+    def away(self, place: Floats, pixels: Ints, limit: float = np.inf) -> Floats:
+        """The way from a place to pixels' stations; infinite where there is none."""
+        if self.open:
+            return self.straight(place, pixels)
+        if (entry := self._entry(place)) == NOWHERE:
+            return np.full(np.shape(pixels), np.inf)
+        return self._search(entry, limit)[0][pixels] + self.length(place, self._mesh.nodes[entry])
 
-    def between(self, pixel: int, others: Ints) -> Floats:
-        """The way from one pixel's centre to others'; infinite where there is none."""
-        return (
-            self.straight(self.places(pixel), others)
-            if self.open
-            else self._search(pixel)[0][others]
-        )
+    def apart(self, place: Floats, other: Floats) -> float:
+        """The way between two places. It is quick if `place` is often the same."""
+        if self.open:
+            return self.length(place, other)
+        first, last, nodes = self._entry(place), self._entry(other), self._mesh.nodes
+        if NOWHERE in (first, last):
+            return np.inf
+        ends = self.length(place, nodes[first]) + self.length(other, nodes[last])
+        return float(self._search(first, np.inf)[0][last]) + ends
 
     def table(self, pixels: Ints, others: Ints) -> Floats:
-        """(pixels, others) of `between`."""
+        """(pixels, others) ways between stations."""
         if self.open:
             return np.asarray(cdist(self.pixel_points[pixels], self.pixel_points[others]))
-        return np.array([self.between(pixel, others) for pixel in pixels.tolist()])
+        return np.array([self._search(pixel, np.inf)[0][others] for pixel in pixels.tolist()])
 
     def within(self, place: Floats, limit: float) -> tuple[Ints, Floats]:
-        """The pixels that can be reached from an open place, and how far each is."""
-        grid, here = self.grid, self.pixel(place)
+        """The pixels that can be reached from a place, or else the nearest, and how far each is."""
+        grid = self.grid
         # Twice the nominal span allows for pixels that narrow towards a pole.
         span = np.minimum(
             limit / self.spacing * (2 if grid.projection.on_earth else 1) + 1, grid.shape
@@ -137,34 +148,68 @@ class Roads:
             np.arange(low[0], high[0])[:, None] * grid.cols + np.arange(low[1], high[1])
         ).ravel()
         distance = self.straight(place, pixels)
-        if not self.passable[pixels].all():
-            distance = self._search(here, limit * SLACK)[0][pixels] + self.straight(
-                place, np.array(here)
+        if not self.open:
+            by_mesh = self.away(place, pixels, 2 * limit)
+            # The mesh's legs have few headings, so it makes a pixel at the edge seem too far.
+            edge = np.flatnonzero(
+                (distance <= limit * SLACK) & (by_mesh > limit) & (by_mesh < np.inf)
             )
+            seen = edge[self.waters.in_sight(place, self.places(pixels[edge]))]
+            by_mesh[seen] = distance[seen]
+            distance = by_mesh
+        if not (distance <= limit * SLACK).any():
+            pixels = np.arange(grid.size)
+            distance = self.away(place, pixels)
+            limit = distance.min()
         near = (distance <= limit * SLACK) & np.isfinite(distance)
         return pixels[near], distance[near]
 
-    def _in_sight(self, start: Floats, end: Floats) -> bool:
-        along = np.linspace(start, end, int(np.abs(end - start).max() * 10) + 2)
-        corners = along[:, None] + _CLEARANCE * np.array([[1, 1], [1, -1], [-1, 1], [-1, -1]])
-        row, col = np.clip(np.rint(corners), 0, np.array(self.grid.shape) - 1).astype(int).T
-        return bool(self.passable[row * self.grid.cols + col].all())
+    def way(self, place: Floats, goal: Floats, limit: float = np.inf) -> Floats | None:
+        """Waypoints to the goal, or None if there is no way. `limit` only saves time."""
+        if self.open or self._has_room(place, goal):
+            return goal[None]
+        first, last = self._entry(place), self._entry(goal)
+        if NOWHERE in (first, last) or self._regions[first] != self._regions[last]:
+            return None
+        distance, before = self._search(first, limit)
+        if np.isinf(distance[last]):
+            before = self._search(first, np.inf)[1]
+        path = [last]
+        while path[-1] != first:
+            path.append(int(before[path[-1]]))
+        return self._pulled(np.vstack([place, self._mesh.nodes[path[::-1]], goal]))
+
+    def _has_room(self, place: Floats, goal: Floats) -> bool:
+        """For a straight leg: as much as its ends have, unless one is squeezed and it is long."""
+        waters = self.waters
+        if not (waters.afloat(place) and waters.afloat(goal)):
+            return False
+        needed = min(waters.gap(place), waters.gap(goal))
+        if np.linalg.norm(waters.metres(goal - place)) > 2 * waters.berth:
+            needed = max(needed, waters.clearance, _SQUEEZED * waters.berth)
+        return bool(waters.keeps(waters.gaps(waters.legs(place, goal)), needed)[0])
+
+    def _pulled(self, path: Floats) -> Floats:
+        waters = self.waters
+        path = path[np.r_[True, np.abs(np.diff(path, axis=0)).max(axis=1) > 0]]
+        room = waters.gaps(waters.legs(path[:-1], path[1:]))
+        own = waters.gaps(shapely.points(waters.metres(path)))
+        corners, at, end = list[int](), 0, len(path) - 1
+        if end > 1 and own[0] < _SQUEEZED * own[1]:
+            corners.append(at := 1)
+        stop = end - 1 if end > at + 1 and own[-1] < _SQUEEZED * own[-2] else end
+        while at < stop:
+            ahead = np.arange(at + 1, min(at + _PULLED_AT_ONCE, stop) + 1)
+            tightest = np.minimum.accumulate(room[ahead - 1])
+            needed = np.maximum(_NO_TIGHTER * tightest, np.minimum(tightest, waters.clearance))
+            fits = waters.keeps(waters.gaps(waters.legs(path[at], path[ahead])), needed)
+            corners.append(at := int(ahead[fits].max(initial=at + 1)))
+        return path[[*corners, end] if at < end or not corners else corners]
 
     def route(self, place: Floats, goal: int, limit: float = np.inf) -> Floats:
-        """Waypoints from an open place to a pixel of the same region, no further than `limit`."""
-        end, here = self.places(goal), self.pixel(place)
-        if self.open or here == goal or self._in_sight(place, end):
-            return end[None]
-        before, path = self._search(here, limit * SLACK)[1], [goal]
-        while (previous := int(before[path[-1]])) != here:
-            if previous < 0:
-                return self.route(place, goal) if limit < np.inf else place[None]
-            path.append(previous)
-        corners, steps = list[Floats](), self.places(np.array(path[::-1]))
-        for index in range(1, len(steps)):
-            if not self._in_sight(corners[-1] if corners else place, steps[index]):
-                corners.append(steps[index - 1])
-        return np.array([*corners, end])
+        """Waypoints to a pixel's station. With no way there, the robot stays."""
+        way = self.way(place, self.places(goal), limit)
+        return place[None] if way is None else way
 
     def cut(self, place: Floats, waypoints: Floats, reach: float) -> Floats:
         """As much of the way as is within reach."""
@@ -179,18 +224,45 @@ class Roads:
         return np.vstack([waypoints[:whole], end])
 
     def toward(self, place: Floats, goal: int, reach: float) -> Floats:
-        """One step's worth of the way, ending on a pixel's centre if the robot is fast enough."""
+        """One step's worth of the way, ending at a station if the robot is fast enough."""
         if (
             self.pixel_length <= reach * SLACK < np.inf
             and not self.straight(place, np.array(goal)) < 1e-9
         ):
             pixels, _ = self.within(place, reach)
-            left = self.between(goal, pixels)
-            if len(pixels) and left.min() < self.between(goal, np.array(self.pixel(place))):
-                return self.cut(place, self.route(place, int(pixels[left.argmin()]), reach), reach)
-        return self.cut(place, self.route(place, goal), reach)
+            left = self.away(self.places(goal), pixels)
+            if len(pixels) and left.min() < self.apart(self.places(goal), place) / SLACK:
+                goal = int(pixels[left.argmin()])
+        return self.cut(place, self.route(place, goal, 2 * reach), reach)
 
-    def nearest(self, place: Floats, among: Bools) -> int:
-        """The nearest of some pixels, as the crow flies; OUTSIDE if there are none."""
-        pixels = np.flatnonzero(among)
-        return int(pixels[self.straight(place, pixels).argmin()]) if len(pixels) else OUTSIDE
+    def way_back(self, place: Floats, came_from: Floats | None) -> Floats | None:
+        """Where a robot that is off the water should make for: near, and on the side it left."""
+        waters = self.waters
+        if self.open:
+            return np.asarray(np.clip(place.round(), 0, np.array(self.grid.shape) - 1))
+        if waters.free.is_empty:
+            return None
+        nearest = waters.places(shapely.shortest_line(waters.free, waters.hull(place[None])))[:1]
+        nodes = self._mesh.nodes[self._regions > 0]
+        order = np.argsort(np.linalg.norm(waters.metres(nodes - place), axis=1), kind="stable")
+        tried = np.vstack([nodes[order[:_WAYS_BACK]], nearest])
+        if came_from is not None and self.region_at(came_from):
+            tried = np.vstack([tried, came_from])
+        tried = tried[waters.leaves_once(place, tried)]
+        if not len(tried):
+            return None
+        cost = _OVER_LAND * np.linalg.norm(self.points(tried) - self.points(place), axis=1)
+        if came_from is not None and self.region_at(came_from):
+            cost += [min(self.apart(came_from, each), 1e3 * self.diameter) for each in tried]
+        return np.asarray(tried[cost.argmin()])
+
+    def berth_for(self, dock: Floats, region: int) -> Floats:
+        """The dock itself if a robot in that region can get there, else the nearest it can."""
+        if self.open or self.region_at(dock) == region:
+            return dock
+        waters = self.waters
+        nodes = self._mesh.nodes[self._regions == region]
+        nearest = waters.places(shapely.shortest_line(waters.free, waters.hull(dock[None])))[0]
+        if self.region_at(nearest) == region:
+            return np.asarray(nearest)
+        return np.asarray(nodes[np.linalg.norm(waters.metres(nodes - dock), axis=1).argmin()])

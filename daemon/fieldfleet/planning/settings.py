@@ -8,7 +8,7 @@ from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 from fieldfleet.model.settings import Numbers, Spot
 from fieldfleet.planning.planners import PLANNERS, planner_name
 from fieldfleet.planning.problem import Rounding
-from fieldfleet.section import ConfigPath, Length, NonNegative, Positive, Section
+from fieldfleet.section import ConfigPath, Length, LengthOrZero, NonNegative, Positive, Section
 
 PATTERNS = ("lawnmower", "random_walk")  # ways of moving, which a single placement cannot use
 
@@ -63,4 +63,7 @@ class TravelSettings(Section):
     no_go: Annotated[tuple[ConfigPath, ...], BeforeValidator(_listed)] = ()
     horizon: Annotated[int, Field(ge=1, le=12)] = 5
     price: NonNegative = 0.0
+    clearance: LengthOrZero | None = None
+    separation: LengthOrZero = 0.0
+    arrival: Length | None = None
     sample_every: Length | None = None

@@ -92,6 +92,12 @@ class Tasking:
         self._parked = dict(list(self._parked.items())[-64:])
         return ways | planned, certificate
 
+    def onward(self, vehicle: Vehicle, roads: Roads, step: int) -> list[Floats]:
+        """After `plan`: where a robot that arrives early should read next."""
+        if self._settings.max_mse or self._settings.zeta:
+            return []  # the fewest readings are wanted
+        return self._routes[0].onward(vehicle.name, roads, step)
+
     def _check(self, vehicles: list[Vehicle], roads: Roads, places: Floats) -> Ways:
         """The nearest robot that can get there and back goes. Half of them go on mapping."""
         ways = Ways()
@@ -107,9 +113,12 @@ class Tasking:
             able = np.isfinite(distance) & (distance <= slack) & roads.passable[goal]
             if able.any() and self._terrain.allowed[roads.grid.site_of_pixel[goal]]:
                 chosen = free[int(np.where(able, distance, np.inf).argmin())]
-                way = place[None]
-                if roads.pixel(chosen.place) != goal:
-                    way = np.vstack([roads.route(chosen.place, goal), place])
+                way = (
+                    roads.way(chosen.place, place)
+                    if roads.waters.gap(place) >= roads.waters.clearance
+                    else None
+                )
+                way = roads.route(chosen.place, goal) if way is None else way
                 ways[chosen.name] = roads.cut(chosen.place, way, chosen.reach)
         return ways
 
@@ -138,13 +147,14 @@ class Tasking:
         allowed = np.zeros(grid.size, bool)
         allowed[grid.pixel_of_site] = self._terrain.allowed
         allowed &= roads.passable
+        routes.keep_only({each.name for each in vehicles})
         if planner in PATTERNS:
             return self._by_pattern(vehicles, roads, allowed, placer.search.rng), None
         bound = [
             each for each in vehicles if planner not in _BASELINES and self._is_bound(each, roads)
         ]
         unbound = [each for each in vehicles if each not in bound]
-        regions = roads.region[[roads.pixel(each.place) for each in unbound]]
+        regions = np.array([roads.region_at(each.place) for each in unbound], np.int64)
         ways, certificates = Ways(), []
         for region in np.unique(regions):
             group = [each for each, own in zip(unbound, regions, strict=True) if own == region]
@@ -200,12 +210,7 @@ class Tasking:
 
 def _distances(pixels: Ints, vehicles: list[Vehicle], roads: Roads) -> Floats:
     """(pixels, vehicles)"""
-    columns = [
-        roads.straight(each.place, pixels)
-        if roads.open
-        else roads.between(roads.pixel(each.place), pixels)
-        for each in vehicles
-    ]
+    columns = [roads.away(each.place, pixels) for each in vehicles]
     return np.reshape(columns, (len(vehicles), len(pixels))).T
 
 

@@ -23,6 +23,7 @@ from fieldfleet.service.ledger import Ledger
 from fieldfleet.service.link import Link
 from fieldfleet.service.logs import log
 from fieldfleet.service.metrics import Metrics
+from fieldfleet.service.pilot import Pilot, restore_routes
 from fieldfleet.service.publisher import Publisher
 from fieldfleet.service.recovery import recover, set_back, sole_use
 from fieldfleet.service.stepper import Stepper
@@ -150,7 +151,9 @@ class Daemon:
                 will=(topics.of("status"), dumps({"online": False})),
                 on_ready=self._connected,
             )
-        self._publisher = Publisher(self._link, config)
+        self._publisher = Publisher(self._link, config, grid)
+        restore_routes(engine.dispatcher.helm, journal)
+        self._pilot = Pilot(engine.dispatcher.helm, self._ledger, self._publisher, self._clock)
         self.board = Board(
             config, self._metrics, engine.tracker.current, self._unready, self._unhealthy
         )
@@ -185,10 +188,12 @@ class Daemon:
 
     def _connect(self, cleanup: AsyncExitStack) -> None:
         self._intake.thread.start()
+        self._pilot.thread.start()
         self._link.start()
         cleanup.callback(self._stepper.finish)
         cleanup.callback(self._link.close)
         cleanup.callback(lambda: self._publisher.announce(False, self._ledger.closed + 1))
+        cleanup.callback(self._pilot.stop)
         cleanup.callback(self._intake.stop)
         log.info(
             "started", http=self.url, broker=self.config.mqtt.url, pixels=self.model.grid.sites
@@ -217,6 +222,7 @@ class Daemon:
 
     def _dead_threads(self) -> list[str]:
         alive = {"MQTT": self._link.alive, "intake": self._intake.thread.is_alive()}
+        alive["pilot"] = self._pilot.thread.is_alive()
         running = self.listening.is_set() and not self._stopping.is_set()
         return [f"the {name} thread has died" for name, up in alive.items() if running and not up]
 

@@ -22,7 +22,7 @@ def _parts(thing: object) -> Iterator[bytes]:
         # Fields at their defaults are left out, so that adding one leaves old checkpoints valid.
         for field in fields(thing):
             value = getattr(thing, field.name)
-            if isinstance(value, np.ndarray) or value != field.default:
+            if field.compare and (isinstance(value, np.ndarray) or value != field.default):
                 yield from _parts((field.name, value))
     elif isinstance(thing, BaseModel | dict):
         yield from _parts(list(dict(thing).items()))

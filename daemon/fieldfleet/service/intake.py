@@ -7,14 +7,17 @@ sends no more until earlier messages are acknowledged.
 import math
 import sqlite3
 import threading
+import time
 from collections import deque
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from hashlib import blake2b
 
 from paho.mqtt.client import MQTTMessage
 
 from fieldfleet.engine.events import Status
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.readings import opening_of
 from fieldfleet.service.clocks import Clock
 from fieldfleet.service.gate import Gate
 from fieldfleet.service.ledger import Anonymous, Batch, Ledger
@@ -32,6 +35,7 @@ _RETRY_SECONDS = 0.5
 # QoS 1 waits at the broker, but nothing holds QoS 0 back, so past this it is dropped and counted.
 _QUEUE_BYTES = 200_000_000
 _MESSAGE_OVERHEAD = 2000  # bytes that paho's objects add to a payload
+_BURST_PAUSE_SECONDS = 0.1
 _COMMIT_BYTES = 8_000_000  # keeps the lock short, and the decoded readings few
 
 
@@ -60,6 +64,8 @@ class Intake:
         self.problem: str | None = None
         self.deliveries, self.idle = 0, True
         self.newest = -math.inf  # the stated time of the last reading, if that is plausible
+        self._connection, self._backlog_until = 0, -math.inf
+        self._stream_time = opening_of(ledger.closed + 1, ledger.config.clock.step)
         self.thread = threading.Thread(target=self._run, name="intake", daemon=True)
 
     def deliver(self, connection: int, message: MQTTMessage) -> None:
@@ -98,6 +104,7 @@ class Intake:
             self.translator.keep_only(self._gate)
         self.deliveries += len(deliveries)
         batch, now, ticks = Batch(len(deliveries)), self._clock.now(), list[TickMessage]()
+        self._note_backlog(deliveries, now)
         decoder = Decoder(self._grid.projection, self._ledger.config.limits)
         for _, message in deliveries:
             try:
@@ -116,6 +123,19 @@ class Intake:
         if self._store(batch, now):
             self._acknowledge(deliveries)
             self._stored(sum(not message.retain for _, message in deliveries) - len(ticks), ticks)
+
+    def _note_backlog(self, deliveries: list[Delivery], now: float) -> None:
+        """What the broker kept comes in a burst after connecting.
+
+        A status in that burst may be old, so it takes the time of the last reading before it.
+        """
+        if not deliveries or self._ledger.config.clock.mode != "wall":
+            return
+        moment, connection = time.monotonic(), deliveries[-1][0]
+        if connection != self._connection or moment <= self._backlog_until:
+            self._connection, self._backlog_until = connection, moment + _BURST_PAUSE_SECONDS
+        if moment > self._backlog_until or self.newest >= now - _BURST_PAUSE_SECONDS:
+            self._stream_time, self._backlog_until = now, -math.inf
 
     def _from_operator(
         self, message: MQTTMessage, leaf: str, now: float, batch: Batch, ticks: list[TickMessage]
@@ -144,9 +164,12 @@ class Intake:
         elif leaf != "status":
             raise Refused("bad_topic", "a node sends reading and status")
         elif message.payload:
-            batch.statuses.append(decoder.status(node, parse_json(message.payload, limits), now))
+            status = decoder.status(node, parse_json(message.payload, limits), now)
+            if self._backlog_until >= time.monotonic() and not status.dated:
+                status = replace(status, time=min(self._stream_time, now))
+            (batch.retained if message.retain else batch.statuses).append(status)
             if self.translator.sources and not message.retain:
-                self.translator.locate(node, now, batch.statuses[-1].x, batch.statuses[-1].y)
+                self.translator.locate(node, now, status.x, status.y)
         else:
             batch.statuses.append(Status(node, now, online=False))
 
@@ -172,6 +195,8 @@ class Intake:
     ) -> None:
         for refusal in refusals:
             self._refuse(message, refusal)
+        if sensed and sensed[-1].timed and not message.retain:
+            self._stream_time = max(self._stream_time, sensed[-1].time)
         if message.retain and (untimed := sum(not each.timed for each in sensed)):
             self._refuse(message, Refused("retained", "a retained reading needs a time", untimed))
             sensed = [each for each in sensed if each.timed]

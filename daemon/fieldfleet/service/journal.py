@@ -170,6 +170,10 @@ class Journal:
     def add_statuses(self, statuses: Sequence[Status]) -> None:
         def stated(status: Status) -> str:
             fields = {key: value for key, value in asdict(status).items() if value is not None}
+            if status.x is not None:
+                fields["located"] = status.time
+            if status.kind is not None:
+                fields["passed"] = status.passed  # null removes it
             placed = status.x is not None or status.home is not None
             return json.dumps({**fields, **({"crs": self.crs} if placed else {})})
 
@@ -181,6 +185,28 @@ class Journal:
             "SET time = ?2, status = json_patch(status, ?3), origin = coalesce(origin, ?4)",
             [(status.node, status.time, stated(status), origin(status)) for status in statuses],
         )
+
+    def news_in(self, retained: Sequence[Status]) -> list[Status]:
+        """What retained statuses add to the stored ones, which may be later than they are.
+
+        Only one that is dated, or that says that its node is back, can replace what is known.
+        """
+        news = []
+        for status in retained:
+            query = "SELECT status FROM statuses WHERE node = ?"
+            row = self._database.execute(query, (status.node,)).fetchone()
+            known = json.loads(row[0]) if row else None
+            if known is None or status.dated or (status.online and not known["online"]):
+                news.append(status)
+                continue
+            unknown = {
+                k: v for k, v in asdict(status).items() if known.get(k) is None and v is not None
+            }
+            for name in ("x", "y", "passed", "dated"):
+                unknown.pop(name, None)
+            if unknown or status.online != known["online"]:
+                news.append(Status(status.node, status.time, status.online, **unknown))
+        return news
 
     def stated_noise(self) -> dict[str, float]:
         """The variance that each node's status gives, if it does."""
@@ -209,7 +235,10 @@ class Journal:
             if fields.pop("crs", None) != self.crs:
                 fields.update(x=None, y=None, home=None)
             home = fields.pop("home", None)
-            found.append(Status(**fields, home=home and tuple(home)))
+            located = fields.pop("located", fields["time"])
+            place = {name: fields.pop(name, None) for name in ("x", "y")}
+            found.append(Status(fields["node"], located, **place))
+            found.append(Status(**fields | {"dated": False}, home=home and tuple(home)))
         return found
 
     def prune(self, before: float, gone_before: float, present: Collection[str] = ()) -> bool:

@@ -7,6 +7,7 @@ written with it, so the estimate follows from the journal alone.
 import sqlite3
 import threading
 from collections import Counter
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress
@@ -18,7 +19,7 @@ from fieldfleet.arrays import Ints
 from fieldfleet.engine.events import Event, Instruction, Status
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LON_LAT
-from fieldfleet.model.readings import Readings, opening_of, start_of, steps_of
+from fieldfleet.model.readings import Reading, Readings, opening_of, start_of, steps_of
 from fieldfleet.service.config import Config
 from fieldfleet.service.journal import FUTURE, OUTCOMES, OUTSIDE_AREA, TOO_LATE, Journal
 from fieldfleet.wire.decode import Sensed
@@ -41,10 +42,13 @@ class Batch:
     readings: list[Sensed] = field(default_factory=list)
     anonymous: list[Anonymous] = field(default_factory=list)
     statuses: list[Status] = field(default_factory=list)
+    retained: list[Status] = field(default_factory=list)  # which the broker may have sent before
     instructions: list[tuple[Instruction, str, bytes]] = field(default_factory=list)  # as sent
 
     def __bool__(self) -> bool:
-        return bool(self.readings or self.anonymous or self.statuses or self.instructions)
+        return bool(
+            self.readings or self.anonymous or self.statuses or self.retained or self.instructions
+        )
 
 
 class Ledger:
@@ -52,6 +56,9 @@ class Ledger:
         self.journal, self.config, self._grid = journal, config, grid
         self.lock = threading.Lock()
         self.present: set[str] = set()  # the nodes in the engine's roster
+        self.robots: Callable[[], Collection[str]] = frozenset
+        # Told of each batch's statuses and instructions, and of the robots' readings, in order.
+        self.on_stored: Callable[[Sequence[Event], Readings], None] = lambda events, readings: None
         self.restart(closed)
 
     def restart(self, closed: int) -> None:
@@ -74,22 +81,35 @@ class Ledger:
                     for each, is_new in zip(batch.anonymous, new, strict=True)
                     if is_new
                 ]
-                noise = self._note_noise(batch.statuses)
+                statuses = [*journal.news_in(batch.retained), *batch.statuses]
+                noise = self._note_noise(statuses)
                 rows, outcomes = self._judged(list(chain(batch.readings, *fresh)), now, noise)
                 for outcome in np.unique(outcomes).tolist():
                     chosen = list(compress(rows, (outcomes == outcome).tolist()))
                     counts[OUTCOMES[outcome]] = journal.add_readings(chosen, now, outcome)
-                journal.add_statuses(batch.statuses)
+                journal.add_statuses(statuses)
                 # Nothing may change a step that is already closed.
                 time = max(now, start_of(self.closed + 1.5, self.config.clock.step))
                 for _, kind, body in batch.instructions:
                     journal.add_event(time, kind, body)
             self._noise = noise
-            self._events += batch.statuses
-            self._events += [replace(each, time=time) for each, _, _ in batch.instructions]
+            events = [*statuses, *(replace(each, time=time) for each, _, _ in batch.instructions)]
+            self._events += events
+        self.on_stored(events, self._of_robots(rows, outcomes, statuses))
         offered = len(batch.readings) + sum(len(each.readings) for each in batch.anonymous)
         counts["duplicate"] = offered - counts.total()
         return counts
+
+    def _of_robots(
+        self, rows: list[tuple[Any, ...]], outcomes: Ints, statuses: list[Status]
+    ) -> Readings:
+        """Even a reading from outside the area says where its robot is."""
+        robots = {*self.robots(), *(each.node for each in statuses if each.kind == "robot")}
+        if not robots:
+            return Readings.of([])
+        own = compress(rows, (outcomes != FUTURE).tolist())
+        found = Readings.of([Reading(*row[:6]) for row in own if row[0] in robots])
+        return found.where(np.isfinite(found.x + found.y))
 
     def _note_noise(self, statuses: list[Status]) -> dict[str, float]:
         """A node's noise is stored with its readings, as the journal keeps only its last status."""

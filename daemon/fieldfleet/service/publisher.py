@@ -1,6 +1,8 @@
 """Sends each step's outcome to the broker."""
 
 from fieldfleet.engine.engine import Outcome
+from fieldfleet.engine.events import Target
+from fieldfleet.model.grid import Grid
 from fieldfleet.service.config import Config
 from fieldfleet.service.link import Link
 from fieldfleet.wire.encode import (
@@ -20,10 +22,10 @@ from fieldfleet.wire.topics import Topics
 
 
 class Publisher:
-    def __init__(self, link: Link, config: Config) -> None:
+    def __init__(self, link: Link, config: Config, grid: Grid) -> None:
         self._link, self._settings, self._clock = link, config.mqtt, config.clock
         self._topics = Topics(config.mqtt.prefix)
-        self._targeted: set[str] = set()
+        self._grid = grid
         self._awake: dict[str, bool] = {}  # as last sent
         self._connection = 0
 
@@ -41,7 +43,7 @@ class Publisher:
         if self._link.ready.is_set():
             self._link.publish(self._topics.of("status"), dumps(status), retain=True, qos=1)
 
-    def publish(self, outcome: Outcome, summary: Document, now: float) -> None:
+    def publish(self, outcome: Outcome, summary: Document) -> None:
         if not self._link.ready.is_set():
             return
         grid = outcome.estimate.grid
@@ -61,14 +63,17 @@ class Publisher:
             if grid.size <= self._settings.map_pixels:
                 self._send("exceedance", exceedance_document(over, grid, outcome.step))
         duties = self._send_duties(outcome)
-        fresh = {target.node: target for target in outcome.targets if target.expires > now}
-        for node, target in fresh.items():
-            payload = dumps(target_document(target, grid))
-            self._link.publish(self._topics.node(node, "target"), payload, retain=True)
-        for node in self._targeted - set(fresh):
+        sent = {"targets": len(outcome.targets), "duties": duties}
+        self._send("step", summary | sent, retain=False)
+
+    def send_targets(self, targets: list[Target], gone: set[str]) -> None:
+        if not self._link.ready.is_set():
+            return
+        for target in targets:
+            payload = dumps(target_document(target, self._grid))
+            self._link.publish(self._topics.node(target.node, "target"), payload, retain=True)
+        for node in gone:
             self._link.publish(self._topics.node(node, "target"), b"", retain=True)
-        self._targeted = set(fresh)
-        self._send("step", {**summary, "targets": len(fresh), "duties": duties}, retain=False)
 
     def _send_duties(self, outcome: Outcome) -> int:
         """Only changes, so as not to wake a sleeping radio; everything after a reconnection."""

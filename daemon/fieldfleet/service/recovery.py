@@ -25,6 +25,7 @@ from fieldfleet.service.fingerprint import fingerprint
 from fieldfleet.service.journal import Journal, readable
 from fieldfleet.service.ledger import inside
 from fieldfleet.service.logs import log
+from fieldfleet.service.pilot import KIND as ROUTES
 from fieldfleet.service.place_record import KIND as PLACES
 from fieldfleet.service.place_record import read_record
 from fieldfleet.wire.commands import decode_instruction, topic_of
@@ -127,7 +128,9 @@ def rebuild(
         engine.resume(events, checkpoint)
     except KeyError as error:
         raise Damaged(f"it lacks {error}") from None
-    engine.roster.hear(journal.statuses(), Readings.of([]))
+    statuses = journal.statuses()
+    engine.roster.hear(statuses, Readings.of([]))
+    engine.dispatcher.helm.post(statuses, Readings.of([]))
     start = min(
         opening_of(engine.tracker.settled.step, seconds),
         opening_of(closed, seconds) - engine.coverage.window,
@@ -197,7 +200,7 @@ def set_back(config: Config, closed: int, now: float) -> bool:
 def _instructions(config: Config, model: FieldModel, journal: Journal) -> Iterator[Instruction]:
     ground = cache(partial(config.build_ground, model.grid))
     for time, kind, body in journal.events():
-        if kind == PLACES:
+        if kind in (PLACES, ROUTES):
             continue
         if kind == "model":
             if model.provisional:

@@ -53,6 +53,7 @@ class Stepper:
         stopping: threading.Event,
     ) -> None:
         self._engine, self._ledger, self._board = engine, ledger, board
+        engine.posts_to_helm = False  # the pilot does, as messages are stored
         self._publisher, self._clock, self._stopping = publisher, clock, stopping
         self._metrics, self._throttle = board.metrics, Throttle(1)
         self._identity = identity_of(board.config, engine.model)
@@ -129,7 +130,7 @@ class Stepper:
         self._metrics.record(outcome)
         if board.config.clock.mode == "lockstep":
             self._publisher.announce(True, outcome.step + 1)
-        self._publisher.publish(outcome, summary, self._clock.now())
+        self._publisher.publish(outcome, summary)
 
     def _log_events(self, outcome: Outcome) -> None:
         grid, seconds = outcome.estimate.grid, self._board.config.clock.step
@@ -164,8 +165,10 @@ class Stepper:
         ledger = self._ledger
         now = self._clock.now() if ledger.config.clock.mode == "wall" else None
         with ledger.lock:
-            self._engine, closed = recover(ledger.config, self._engine.model, ledger.journal, now)
+            engine, closed = recover(ledger.config, self._engine.model, ledger.journal, now)
             ledger.restart(closed)
+        engine.dispatcher.inherit(self._engine.dispatcher)
+        self._engine, engine.posts_to_helm = engine, False
 
     def reload(self) -> None:
         old = self._board.config

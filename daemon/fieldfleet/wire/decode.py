@@ -146,9 +146,10 @@ class Decoder:
     def status(self, node: str, document: Any, arrival: float) -> Status:
         message = validated(STATUS, document)
         x, y = self._place(message) or (None, None)
+        stated = message.get("time")
         return Status(
             node,
-            arrival,
+            arrival if stated is None else min(unix_time(stated), arrival),
             message.get("online", True),
             message.get("kind"),
             x,
@@ -158,4 +159,6 @@ class Decoder:
             message.get("noise_std"),
             message.get("range"),
             self._place(message.get("home") or {}),
+            message.get("passed"),
+            stated is not None,
         )

@@ -55,6 +55,8 @@ class StatusMessage(Position, total=False):
     noise_std: Amount | None
     range: Amount | None
     home: Position | None
+    passed: Annotated[int, Field(ge=0, le=2**53)] | None
+    time: Number | Short | None
 
 
 @with_config(STRICT | ConfigDict(extra="forbid"))

@@ -23,6 +23,13 @@ class Place(TypedDict):
     lon: NotRequired[float]
 
 
+class Waypoint(Place):
+    """`seq` and `read` matter only to a robot whose status gives `passed`."""
+
+    seq: int
+    read: bool
+
+
 class TargetMessage(Place):
     """Follow the waypoints and take a reading at the last, before the Unix time `expires`."""
 
@@ -30,7 +37,7 @@ class TargetMessage(Place):
     pixel: int
     expires: float
     hold: bool
-    waypoints: list[Place]
+    waypoints: list[Waypoint]
     state: State
 
 
