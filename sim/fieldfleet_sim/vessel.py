@@ -86,7 +86,7 @@ class Vessel(Robot):
     def sail(self, start: float, end: float) -> list[tuple[float, Floats, Floats]]:
         """Lives from one time to another. Returns the time, place and fix of each reading."""
         settings, seconds = self.settings, self.model.step_seconds
-        kept = math.exp(-(end - start) / (_GPS_MEMORY * seconds))
+        kept = math.exp(-max(end - start, 0) / (_GPS_MEMORY * seconds))
         renewed = self.rng.normal(0, settings.gps_std * math.sqrt(1 - kept**2), 2)
         self._fix_error = kept * self._fix_error + renewed
         now, taken = start, []

@@ -27,10 +27,11 @@ class Post:
         due = now + self._rng.uniform(0, self._latency)
         self._queue.append((max(due, self._queue[-1][0]) if self._queue else due, message))
 
-    def arrived(self, now: float) -> list[Any]:
+    def arrived(self, now: float) -> list[tuple[float, Any]]:
+        """And when each did."""
         count = sum(due <= now for due, _ in self._queue)
         arrived, self._queue = self._queue[:count], self._queue[count:]
-        return [message for _, message in arrived]
+        return arrived
 
 
 @dataclass

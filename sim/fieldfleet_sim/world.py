@@ -176,12 +176,14 @@ class World:
             link.last = target
             if not self._lost():
                 link.down.send(start, target)
-        for target in link.down.arrived(start):
-            vessel.receive(target, start)
-        broken, passed = step >= vessel.breaks_at, vessel.passed
+        broken, passed, taken = step >= vessel.breaks_at, vessel.passed, []
         if broken and settings.breakdown == "silent":
             return
-        taken = [] if broken else vessel.sail(start, end)
+        if not broken:
+            for due, target in link.down.arrived(end):
+                taken += vessel.sail(start, due)
+                vessel.receive(target, start := due)
+            taken += vessel.sail(start, end)
         for number, (time, place, fix) in enumerate(taken):
             reading = self._reading(vessel, time, place, fix, f"{step}.{index}.{number}")
             if reading is not None and not self._lost():
@@ -191,7 +193,7 @@ class World:
             link.up.send(end, self._status(vessel, math.nextafter(end, start)))
         elif vessel.battery is not None and index == SLICES - 1:
             link.up.send(end, Status(vessel.name, end, battery=vessel.battery))
-        for message in link.up.arrived(end):
+        for _, message in link.up.arrived(end):
             if isinstance(message, Reading):
                 traffic.readings.append(message)
             else:

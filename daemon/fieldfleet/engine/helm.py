@@ -179,7 +179,7 @@ class Helm:
             self._open_inbox()
             (step, now), appraisal, targets = self._moment(step), self._appraisal(), []
             for robot in self._online():
-                robot.plan = plans.get(robot.node.name)
+                robot.plan, robot.owes_reading = plans.get(robot.node.name), False
                 self._reappraise(robot, appraisal)
                 order = self._steering(robot, step, now).order_for(robot, at_step=True)
                 if order is not None:
@@ -201,15 +201,17 @@ class Helm:
                 robot.state = "charging" if robot.docked else "returning"
 
     def react(self, now: float) -> list[Target]:
-        """Between steps: what an instruction or an arrival calls for at once."""
+        """Between steps: what an instruction, an arrival or the passing of time calls for."""
         with self._lock:
             self._open_inbox()
             instructed, stirred = self._instructed, self._stirred if self.live else set()
-            self._instructed, self._stirred = False, set()
+            self._instructed, self._stirred, step = False, set(), step_of(now, self._seconds)
             robots = [
-                e for e in self._online() if e.told and (instructed or e.node.name in stirred)
+                each
+                for each in self._online()
+                if each.told
+                and (instructed or each.node.name in stirred or self._is_due(each, step, now))
             ]
-            step = step_of(now, self._seconds)
             # These need no way to be found, which on a large grid takes a while.
             halts = [target for each in robots if (target := self._halt(each, step, now))]
             if halts:
@@ -218,6 +220,9 @@ class Helm:
             if targets:
                 self._announce(targets)
             return halts + targets
+
+    def _is_due(self, robot: Robot, step: int, now: float) -> bool:
+        return self._steering(robot, step, now, with_others=False).is_due_more(robot)
 
     def _halt(self, robot: Robot, step: int, now: float) -> Target | None:
         steering = self._steering(robot, step, now, with_others=False)
@@ -233,7 +238,10 @@ class Helm:
         robot.state = self._appraisal().state_of(robot, self._command_for(robot))
         changed, passage = robot.state != robot.told[0], robot.passage
         wants_more = not passage.routes or passage.halted is not None or robot.counts_waypoints
-        if not (changed or (self.live and wants_more and robot.believable)):
+        wants_more = wants_more or self._is_due(robot, step, now)
+        if not (
+            changed or (self.live and wants_more and robot.believable and not robot.owes_reading)
+        ):
             return None
         order = self._steering(robot, step, now).order_for(robot, at_step=False)
         if order is None or (order.route is None and robot.told == (robot.state, True)):

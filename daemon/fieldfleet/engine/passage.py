@@ -113,11 +113,12 @@ class Passage:
         return Progress(left - self.left(roads), before[0].sent, not self.routes, False)
 
     def hear(
-        self, place: Floats, time: float, read: bool, near: float, roads: Roads
+        self, place: Floats, time: float, read: bool, near: float, roads: Roads, there: float
     ) -> Progress | None:
         """Takes the robot to be at the earliest point of its routes within `near` metres.
 
-        `read` says that it took a reading there. None if it is on none of them.
+        `read` says that it took a reading there. Without one, it has not arrived until it is
+        within `there` metres. None if it is on none of its routes.
         """
         if not self.routes:
             self.place, self.located, self.short_of = place, time, None
@@ -135,15 +136,14 @@ class Passage:
         index, leg = found
         self.routes = [self.routes[index].after(leg), *self.routes[index + 1 :]]
         self.place, self.located, self.short_of, arrived = place, time, None, False
-        while self.routes and self._is_done(self.routes[0], near, roads):
+        while self.routes and self._is_done(self.routes[0], near if read else there, roads):
             self.short_of, arrived = self.routes.pop(0).waypoints[-1], True
         short = 0.0 if self.routes or self.short_of is None else roads.length(place, self.short_of)
         gained = roads.length(earlier, place) if index else left - self.left(roads) - short
         return Progress(gained, since, arrived, index > 0)
 
     def _is_done(self, route: Route, near: float, roads: Roads) -> bool:
-        way = roads.waters.metres(np.vstack([self.place, route.waypoints]))
-        return len(way) == 2 and bool(np.linalg.norm(way[1] - way[0]) <= near)
+        return roads.length(self.place, route.waypoints) <= near * roads.per_metre
 
     def _locate(
         self, place: Floats, read: bool, near: float, roads: Roads

@@ -47,7 +47,8 @@ class Robot:
     has_moved: bool = False
     finishes: bool | None = None  # a route before it takes the next; None until that has shown
     believable: bool = True  # it took time to get where it is
-    extended: bool = False  # its last route was sent before the one before was done
+    extended: tuple[Floats, Floats] | None = None  # the ends of a route, and of one sent early
+    owes_reading: bool = False  # it has arrived, and a new route might cut its reading short
     probed: bool = False  # it was asked for a reading, to learn where it is
     blocked: int = 0  # steps in which other robots left it no way
     aside: Floats | None = None  # where it is going, to let them pass
@@ -97,14 +98,17 @@ class Robot:
     def hear(self, node: Node, roads: Roads, step_seconds: float, arrival: float) -> None:
         """`arrival` is how near in metres counts as there."""
         old, self.node, passage = self.node, node, self.passage
+        self.owes_reading &= node.read <= old.read
         if node.reported > self._statuses[1]:
             self._statuses = self._statuses[1], node.reported
         if (node.located, node.x, node.y, node.passed) == (old.located, old.x, old.y, old.passed):
             return
         place, earlier = place_of(node, roads.grid), passage.located
-        read = node.read > old.read and (
-            node.read >= node.located or node.read_at == (node.x, node.y)
-        )
+        read = False
+        if node.read > old.read and node.read_at is not None:
+            read_at = np.array(roads.grid.row_col(*node.read_at))
+            read = roads.length(place, read_at) <= arrival * roads.per_metre
+            self._note_habit(read_at, roads)
         if read and self.probed:
             passage.forget()
             self.probed = False
@@ -113,23 +117,29 @@ class Robot:
         else:
             reach = self.speed * step_seconds / roads.per_metre
             near = max(arrival, min(_NEAR_ITS_WAY * reach, roads.waters.pixel / 2))
-            progress = passage.hear(place, node.located, read, near, roads)
+            progress = passage.hear(place, node.located, read, near, roads, arrival)
         if progress is not None:
-            self._note(progress, earlier, step_seconds, arrival * roads.per_metre)
+            self._note(progress, read, earlier, step_seconds, arrival * roads.per_metre)
         self._note_stillness(roads, step_seconds, arrival)
 
-    def _note(self, progress: Progress, earlier: float, step_seconds: float, little: float) -> None:
+    def _note(
+        self, progress: Progress, read: bool, earlier: float, step_seconds: float, little: float
+    ) -> None:
         now = self.passage.located
         self.conduct.gained += progress.gained
         if progress.arrived or progress.gained > little:
             self.has_moved, self._advanced = True, now
-        if self.extended and progress.arrived:
-            self.finishes, self.extended = not progress.skipped, False
+        self.owes_reading |= progress.arrived and not read and not self.counts_waypoints
         if self.node.speed:
             self.believable = self.pace.note(progress, self.node.speed, earlier, now, step_seconds)
 
+    def _note_habit(self, read_at: Floats, roads: Roads) -> None:
+        if self.extended is not None:
+            from_first, from_second = (roads.length(read_at, each) for each in self.extended)
+            self.finishes, self.extended = from_first < from_second, None
+
     def _note_stillness(self, roads: Roads, step_seconds: float, arrival: float) -> None:
-        """One that stays put after a hold, or after its routes have expired, has dropped them."""
+        """One that stays put at its end, or when halted, expired or overdue, has no route."""
         passage, little = self.passage, arrival * roads.per_metre
         if self._still is None or roads.length(self._still[0], passage.place) > little:
             self._still = passage.place, passage.located
@@ -138,6 +148,9 @@ class Robot:
             return
         ended = passage.routes[-1].expires if passage.halted is None else passage.halted
         needed = min(_STILL_FOR * little / (self.speed or np.inf), _MOST_STILL * step_seconds)
+        done = roads.length(passage.place, passage.end) <= little
+        if done or self.is_overdue(passage.located, step_seconds, roads):
+            ended = min(ended, passage.routes[-1].sent)
         if passage.located - max(self._still[1], ended) > needed:
             passage.forget()
 

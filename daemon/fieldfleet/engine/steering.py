@@ -28,6 +28,8 @@ from fieldfleet.model.readings import start_of, step_of
 HOMEWARD = ("recalled", "returning")
 _AHEAD = 1.3  # steps of route, for a robot that counts its waypoints
 _NEAR_THE_END = 0.7  # of a step's reach
+_SOON, _TAKEN_UP_AFTER = 0.35, 0.15  # steps
+_LEEWAY = 1.5  # times the time that a route should take
 _MOST_ROUTES = 4  # unanswered; after that it only hears the last again
 _TOO_SHORT = 0.3  # of a way, when other robots leave it no more
 _YIELDS_AFTER = 2  # blocked steps
@@ -96,7 +98,18 @@ class Steering:
             return self._afresh(robot)
         if robot.counts_waypoints:
             return self._lengthened(robot, at_step)
-        return (self._ahead(robot) or self._again(robot)) if at_step else None
+        if at_step:
+            return self._ahead(robot) or self._again(robot)
+        return self._ahead(robot) if self.is_due_more(robot) else None
+
+    def is_due_more(self, robot: Robot) -> bool:
+        """It finishes its routes, and is well into the only one that it has."""
+        routes, seconds = robot.passage.routes, self.appraisal.step_seconds
+        if not (self.live and robot.finishes and len(routes) == 1):
+            return False
+        began = max(routes[0].sent, robot.passage.located)
+        soon = robot.backlog(self.now, self.appraisal.roads) < _SOON * self._reach(robot)
+        return soon and self.now - began > _TAKEN_UP_AFTER * seconds
 
     def _reach(self, robot: Robot) -> float:
         return robot.speed * self.appraisal.step_seconds
@@ -171,7 +184,8 @@ class Steering:
     def _expiry(self, robot: Robot, length: float) -> float:
         """The end of the step in which it should arrive."""
         seconds = self.appraisal.step_seconds
-        due = step_of(self.now + length / robot.speed - 1e-3 * seconds, seconds)
+        leeway = _LEEWAY if robot.has_moved and (self.live or robot.pace.factor != 1) else 1.0
+        due = step_of(self.now + leeway * length / robot.speed - 1e-3 * seconds, seconds)
         return start_of(max(due, self.step) + 1, seconds)
 
     def _onward(self, robot: Robot) -> Order | None:
@@ -209,7 +223,7 @@ class Steering:
         way = self._next_way(robot, passage.end, reach if robot.finishes else reach - backlog)
         if way is None:
             return None
-        robot.extended = True
+        robot.extended = passage.end, way[-1]
         return self._send(robot, np.vstack([passage.end, way]))
 
     def _again(self, robot: Robot) -> Order | None:

@@ -18,6 +18,7 @@ from fieldfleet.service.logs import Throttle, log
 from fieldfleet.service.publisher import Publisher
 
 KIND = "routes"  # of the event that holds them
+_LOOKS_A_STEP, _SHORTEST_NAP = 20, 0.02  # with no news, and seconds
 
 
 def restore_routes(helm: Helm, journal: Journal) -> None:
@@ -43,9 +44,12 @@ class Pilot:
             self._news.set()
 
     def _run(self) -> None:
-        while self._news.wait() and not self._stopping:
+        nap = max(self._ledger.config.clock.step / _LOOKS_A_STEP, _SHORTEST_NAP)
+        while not self._stopping:
+            self._news.wait(nap if self._helm.live else None)
             self._news.clear()
-            self._helm.react(self._clock.now())
+            if not self._stopping:
+                self._helm.react(self._clock.now())
 
     def stop(self) -> None:
         self._stopping = True
