@@ -50,6 +50,7 @@ class Robot:
     extended: tuple[Floats, Floats] | None = None  # the ends of a route, and of one sent early
     owes_reading: bool = False  # it has arrived, and a new route might cut its reading short
     probed: bool = False  # it was asked for a reading, to learn where it is
+    restarted: float = -np.inf  # when it was last given a route in place of its open ones
     blocked: int = 0  # steps in which other robots left it no way
     aside: Floats | None = None  # where it is going, to let them pass
     told: tuple[State, bool] | None = None  # the last target's state, and whether it was a hold
@@ -90,7 +91,7 @@ class Robot:
         passage = self.passage
         if not passage.routes or not self.speed:
             return False
-        waited = now - max(self._advanced, passage.routes[0].sent)
+        waited = now - max(self._advanced, passage.routes[0].sent, self.restarted)
         if np.isinf(self.speed):
             return waited > step_seconds / 2
         return waited > _OVERDUE * passage.left(roads) / self.speed + step_seconds

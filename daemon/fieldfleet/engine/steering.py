@@ -178,6 +178,10 @@ class Steering:
             way = self._lookout.anchored(robot.passage, way)
         self._taken(robot, way)
         length = robot.backlog(self.now, roads) + roads.length(self.start_of(robot), way)
+        if self.starts_afresh(robot):
+            length = _LEEWAY * (length + robot.passage.left(roads))  # it may have to come back first
+        elif len(way) > 1 and self.live and not robot.has_moved:
+            length *= _LEEWAY  # it cannot be sent again, and its true speed is not known yet
         robot.probed = False
         return Order(robot.passage.send(way, _last_of(way), self.now, self._expiry(robot, length)))
 
@@ -241,7 +245,9 @@ class Steering:
         if len(passage.routes) < _MOST_ROUTES:
             way = self._next_way(robot, passage.place, self._reach(robot))
             if way is not None and (way := self._lookout.joined(passage, way)) is not None:
-                return self._send(robot, way)
+                order = self._send(robot, way)
+                robot.restarted = self.now
+                return order
         elif self._lookout.is_clear(passage) and (order := self._again(robot)):
             return order
         if robot.keeps_reporting(self.now, seconds) or not robot.is_overdue(
