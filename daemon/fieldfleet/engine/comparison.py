@@ -27,7 +27,7 @@ _SEARCHED = 32  # nearest readings, from which those of a few other nodes are ta
 _ROUNDS = 5  # of setting aside
 _FREE_LEVEL = 25.0  # its variance, over the field's
 # No model is trusted to foretell very well. Both are shares of the passing variance.
-_ADDED_DOUBT, _LEAST_DOUBT = 0.15, 0.6  # for the neighbours, and for the map
+_ADDED_DOUBT, _LEAST_DOUBT = 0.15, 0.3  # for the neighbours, and for the map
 _SHARPER = 2.5  # times the neighbours' surprise, at most, for the map's
 _SET_ASIDE = 1e12  # a noise, over the field's variance
 _AT_ONCE = 300  # readings that the map's prediction is conditioned on

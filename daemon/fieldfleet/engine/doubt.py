@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.engine.comparison import WILD
-from fieldfleet.engine.recent import Recent, Standing
+from fieldfleet.engine.recent import Recent
 from fieldfleet.estimation.belief import Belief, Observations
 from fieldfleet.learning.validation import Z90
 from fieldfleet.model.field import FieldModel
@@ -56,15 +56,9 @@ def unconfirmed(recent: Recent, step: int, model: FieldModel) -> Recent:
     return recent.where(recent.held & recent.fresh(step, model))
 
 
-def late_or_held(recent: Recent, step: int, model: FieldModel) -> Recent:
-    """The rows that would have had more say, had they been believed at once."""
-    delayed = np.isin(recent.standing, (Standing.HELD, Standing.RELEASED))
-    return recent.where(delayed & recent.fresh(step, model) & recent.latest_at_site())
-
-
 def if_true(held: Recent, step: int, mean: Floats, model: FieldModel) -> Floats:
     """What the field would now be at each held row, on the filter's scale, if the row was right."""
-    centre = np.where(held.standing == Standing.RELEASED, held.expected, mean[held.site])
+    centre = mean[held.site]
     return centre + held.news(step, model) * (model.latent(held.value) - centre)
 
 

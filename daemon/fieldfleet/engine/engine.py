@@ -111,7 +111,11 @@ class Engine:
         anchors = ANCHOR_BYTES // sizing.belief_bytes
         prior = partial(sizing.prior, start=host)
         estimator = Estimator(
-            prior(model, start), settings.sensors, start=prior, bounds=settings.bounds
+            prior(model, start),
+            settings.sensors,
+            start=prior,
+            bounds=settings.bounds,
+            for_an_alarm=settings.threshold is not None,
         )
         self.tracker = Tracker(estimator, late, anchors)
         self.roster = Roster(max(settings.fleet.forget_after, 3 * model.step_seconds))
@@ -144,7 +148,7 @@ class Engine:
         if (other.settings.threshold, other._watched) != (self.settings.threshold, self._watched):
             self._threshold = other._threshold
         self.settings, self.dispatcher = other.settings, other.dispatcher
-        self.tracker.rebound(other.settings.bounds)
+        self.tracker.republish(other.settings.bounds, other.settings.threshold is not None)
         self._rota, self._watched = other._rota, other._watched
         self.roster.forget_after = other.roster.forget_after
         self.coverage = other.coverage if coverage else self.coverage

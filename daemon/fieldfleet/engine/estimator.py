@@ -48,8 +48,9 @@ _INFORMATIVE = 0.2  # of the map's mean variance
 _MOST_COMPARED = 600  # readings of one step
 _CARRIED_OVER = 500  # readings, into a new model
 _FEWEST_TO_SHOW_A_CHANGE = 8  # readings of one step
+_CREDULOUS = "credulous_"  # before the names of its saved arrays
 _MEDIAN_SCORE = 0.6745  # of a standard Gaussian's size
-_AT_FACE_VALUE = 0.01  # of a held reading's noise
+_ALIKE = 0.02  # standard deviations
 
 # Why readings are not in the map, beside a node's faults.
 SUSPECT, IMPOSSIBLE, SPIKE, DECLARED = "suspect", "impossible", "spike", "declared"
@@ -67,6 +68,9 @@ class Estimator:
     # The prior of a new model at a step. Without it, the belief stays of the same class.
     start: Callable[[FieldModel, int], Belief] | None = None
     bounds: Bounds = UNBOUNDED
+    for_an_alarm: bool = False
+    # For the alarm: the belief that took doubted readings at face value, while that differs.
+    credulous: Belief | None = None
     rulings: Mapping[str, bool] = field(default_factory=dict)  # true if declared good
     left_out: Mapping[tuple[str, str], int] = field(default_factory=dict)  # by node and reason
 
@@ -119,7 +123,8 @@ class Estimator:
             # The papers' propagator can be unstable. Left unobserved, it starts again.
             if not belief.model.rests_at_prior and not belief.variance().max() < _RUNAWAY:
                 belief = belief.reset()
-        return replace(self, belief=belief, doubted=0, left_out={})
+            credulous = self.credulous and self.credulous.predict(steps, self.wind)
+        return replace(self, belief=belief, credulous=credulous, doubted=0, left_out={})
 
     def changed(self, change: Change) -> Self:
         if isinstance(change, WindChange):
@@ -134,9 +139,34 @@ class Estimator:
             rulings[ruling.node] = ruling.good
         own = self.recent.node == ruling.node
         recent = self.recent.where(~own) if ruling.good is False else self.recent
-        return replace(
+        state = replace(
             self, rulings=rulings, recent=recent, health=self.health.without(ruling.node)
         )
+        return state._newly_credulous() if ruling.good is False else state
+
+    def _newly_credulous(self) -> Self:
+        """From the held readings that remain, after others were convicted or the model changed."""
+        held = doubt.unconfirmed(self.recent, self.step, self.model)
+        if not (self.for_an_alarm and len(held.site)):
+            return replace(self, credulous=None)
+        return replace(self, credulous=self.belief.update(doubt.released(held, self.belief)))
+
+    def _with_credulous(self, before: Self, plausible: Recent) -> Self:
+        """After a step. `plausible` are its readings, with those in doubt."""
+        if self.model.provisional or self.health.faulty() - before.health.faulty():
+            return self._newly_credulous()
+        if not (self.for_an_alarm and (self.doubted or before.credulous)):
+            return self
+        credulous = (before.credulous or before.belief).update(self._observed(plausible))
+        apart = (credulous.mean() - self.belief.mean()) ** 2
+        alike = not self.recent.held.any() and (apart <= _ALIKE**2 * self.belief.variance()).all()
+        return replace(self, credulous=None if alike else credulous)
+
+    def _observed(self, new: Recent) -> Observations:
+        model = self.model
+        values = model.latent(new.value) - self.health.of(new.node)["offset"]
+        seen = Observations.merged(new.site, values, model.noise_of(new.value, new.variance))
+        return seen._replace(variances=seen.variances + model.local_variance)
 
     def _under(self, model: FieldModel) -> Self:
         """Starts a new model from the latest readings."""
@@ -151,7 +181,8 @@ class Estimator:
             kept = kept.where(kept.step > model.last_known_step)
         prior = self.belief.reset(model) if self.start is None else self.start(model, self.step)
         belief = prior.update(_aged(kept, self.step, model))
-        return replace(self, belief=belief, recent=recent, health=health, scores=np.zeros(0))
+        state = replace(self, belief=belief, recent=recent, health=health, scores=np.zeros(0))
+        return state._newly_credulous()
 
     def _guess(self, level: float, spread: float) -> FieldModel:
         model = self.model
@@ -184,7 +215,8 @@ class Estimator:
         out = reasons != ""
         left_out = Counter(zip(new.node[out].tolist(), reasons[out].tolist(), strict=True))
         doubted = int(np.isin(reasons[out].astype(str), (SUSPECT, IMPOSSIBLE, SPIKE)).sum())
-        return replace(state, left_out=left_out, doubted=doubted)
+        plausible = new.where(np.isin(reasons.astype(str), ("", SUSPECT, SPIKE)))
+        return replace(state, left_out=left_out, doubted=doubted)._with_credulous(self, plausible)
 
     def _refused(self, new: Recent, times: Floats, model: FieldModel) -> NDArray[np.str_]:
         """Why a reading is not even compared with other nodes', or else empty."""
@@ -245,9 +277,7 @@ class Estimator:
         model, state = self.model, replace(self, health=verdict.health, recent=verdict.recent)
         if model.provisional:
             return state._guessed()
-        values = model.latent(new.value) - verdict.health.of(new.node)["offset"]
-        seen = Observations.merged(new.site, values, model.noise_of(new.value, new.variance))
-        seen = seen._replace(variances=seen.variances + model.local_variance)
+        seen = state._observed(new)
         scores = self._scores(seen)
         scores = np.r_[self.scores, scores[:: 1 + 4 * len(scores) // _SCORES_KEPT]]
         both = zip(seen, doubt.released(verdict.released, self.belief), strict=True)
@@ -281,15 +311,9 @@ class Estimator:
 
     def at_face_value(self) -> Estimate:
         """The map if every held reading is true, with no error bar wider than the model's own."""
-        model, belief = self.model, self.belief
-        held = doubt.late_or_held(self.recent, self.step, model)
-        if len(held.site):
-            values = doubt.if_true(held, self.step, belief.mean(), model)
-            noise = _AT_FACE_VALUE * np.minimum(held.noise(model), belief.variance()[held.site])
-            belief = belief.update(Observations.merged(held.site, values, noise))
         believed = self.recent.where(~self.recent.held)
-        widening = min(self.widening, model.calibration)
-        return estimate_of(belief, widening, believed, False, self.bounds)
+        widening = min(self.widening, self.model.calibration)
+        return estimate_of(self.credulous or self.belief, widening, believed, False, self.bounds)
 
     def events(self) -> list[FieldEvent]:
         return events_in(self.recent, self.step, self.model)
@@ -309,7 +333,9 @@ class Estimator:
     def save(self) -> dict[str, Any]:
         recent = {f"recent_{name}": column for name, column in self.recent._asdict().items()}
         sensors = {"health_nodes": self.health.nodes, "health_records": self.health.records}
-        return {**self.belief.save(), **recent, **sensors, "scores": self.scores}
+        credulous = {} if self.credulous is None else self.credulous.save()
+        credulous = {_CREDULOUS + name: array for name, array in credulous.items()}
+        return {**self.belief.save(), **credulous, **recent, **sensors, "scores": self.scores}
 
     def restore(self, step: int, arrays: Mapping[str, Any]) -> Self:
         """This estimator must have the model, wind and rulings that the saved one had."""
@@ -318,7 +344,11 @@ class Estimator:
             step, arrays
         )
         health = Health.restored(arrays["health_nodes"], arrays["health_records"])
-        return replace(state, belief=belief, health=health, scores=arrays["scores"])
+        state = replace(state, belief=belief, health=health, scores=arrays["scores"])
+        own = {n.removeprefix(_CREDULOUS): a for n, a in arrays.items() if n.startswith(_CREDULOUS)}
+        if own and self.for_an_alarm:
+            return replace(state, credulous=belief.restore(step, own))
+        return state._newly_credulous()
 
 
 def _saved_recent(arrays: Mapping[str, Any], grid: Grid) -> Recent:

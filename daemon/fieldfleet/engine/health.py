@@ -161,5 +161,8 @@ class Health:
         )
         return {node: (Fault(fault).label, offset) for node, (fault, offset) in rows}
 
+    def faulty(self) -> set[str]:
+        return set(self.nodes[self.records["state"] == State.FAULTY].tolist())
+
     def suspects(self) -> list[str]:
         return list(self.nodes[self.records["state"] == State.SUSPECT].tolist())

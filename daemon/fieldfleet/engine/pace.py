@@ -30,7 +30,9 @@ class Pace:
         under_way, between = now - max(earlier, progress.since), now - earlier
         if between <= 0 or under_way <= 0 or progress.gained > _FASTEST * stated * under_way:
             self._at_least(1.0, _SHORTEST_RUN)
-            return not progress.arrived or progress.gained <= _FASTEST * stated * (now - progress.since)
+            return not progress.arrived or progress.gained <= _FASTEST * stated * (
+                now - progress.since
+            )
         ratio = progress.gained / (stated * under_way)
         if not progress.arrived or (now - progress.since > step and earlier <= progress.since):
             if ratio > _MOVING:

@@ -23,7 +23,6 @@ class Standing(IntEnum):
     HELD = 1  # wild and unconfirmed: only the error bars know of it
     SECONDED = 2  # wild, and in the map as neighbours saw the like
     VOUCHED = 3  # wild, and in the map as it was checked on the spot
-    RELEASED = 4  # wild, and held until a later step bore it out
 
 
 class Recent(NamedTuple):

@@ -254,11 +254,9 @@ class Scrutiny:
         outdated = np.zeros(len(dropped), bool)
         outdated[~dropped] = ~standing.latest_at_site() | ~standing.fresh(step, self.model)
         released = was_held & ~rows.held & ~faulty & ~outdated
-        borne_out = released & (rows.standing != Standing.PLAIN)
-        marked = rows._replace(standing=np.where(borne_out, Standing.RELEASED, rows.standing))
         return Verdict(
             health,
-            marked.where(~dropped & ~(rows.held & outdated)).trimmed(),
+            rows.where(~dropped & ~(rows.held & outdated)).trimmed(),
             ~(dropped | rows.held)[-count:],
             rows.where(released),
         )

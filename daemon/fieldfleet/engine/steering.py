@@ -179,7 +179,9 @@ class Steering:
         self._taken(robot, way)
         length = robot.backlog(self.now, roads) + roads.length(self.start_of(robot), way)
         if self.starts_afresh(robot):
-            length = _LEEWAY * (length + robot.passage.left(roads))  # it may have to come back first
+            length = _LEEWAY * (
+                length + robot.passage.left(roads)
+            )  # it may have to come back first
         elif len(way) > 1 and self.live and not robot.has_moved:
             length *= _LEEWAY  # it cannot be sent again, and its true speed is not known yet
         robot.probed = False
@@ -248,8 +250,8 @@ class Steering:
                 order = self._send(robot, way)
                 robot.restarted = self.now
                 return order
-        elif self._lookout.is_clear(passage) and (order := self._again(robot)):
-            return order
+        elif self._lookout.is_clear(passage) and (again := self._again(robot)):
+            return again
         if robot.keeps_reporting(self.now, seconds) or not robot.is_overdue(
             self.now, seconds, roads
         ):

@@ -43,7 +43,7 @@ class ThresholdWatch:
         face_later = np.maximum(forecast, later.at_face_value().chance_above(settings.limit))
         alarm = self._latched(("area", "now"), float(face_now.max()))
         borne_out = now.max() > settings.clear_below
-        in_doubt = state.recent.held.any() and face_now.max() > settings.clear_below
+        in_doubt = state.credulous is not None and face_now.max() > settings.clear_below
         self._confirmed = bool(borne_out or (alarm and self._confirmed and not in_doubt))
         return Exceedance(
             settings.limit,

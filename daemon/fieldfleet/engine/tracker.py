@@ -28,10 +28,13 @@ class Tracker:
         self._changes: dict[int, list[Change]] = {}
         self._next: Estimator | None = None
 
-    def rebound(self, bounds: Bounds) -> None:
-        """New limits for the map. They change nothing that was learned."""
-        self.current, self._next = replace(self.current, bounds=bounds), None
-        self._anchors = [replace(each, bounds=bounds) for each in self._anchors]
+    def republish(self, bounds: Bounds, for_an_alarm: bool) -> None:
+        """New settings for what is published. They change nothing that was learned."""
+        self._anchors = [
+            replace(e, bounds=bounds, for_an_alarm=for_an_alarm) for e in self._anchors
+        ]
+        self.current = replace(self.current, bounds=bounds, for_an_alarm=for_an_alarm)
+        self._next = None
 
     @property
     def settled(self) -> Estimator:
