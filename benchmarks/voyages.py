@@ -63,12 +63,12 @@ class Voyage(NamedTuple):
     tracks: list
 
 
-def voyage(seed, protocol, steps=25, robots=2, travel=None):
+def voyage(seed, protocol, steps=25, robots=2, travel=None, **more):
     """With a pause and restarts of the daemon on the way, and a recall at the end."""
     rng, (config, model, terrain, water) = np.random.default_rng([seed, 1]), setting(seed, travel)
     fleet = {"robots": robots, "buses": 0, "buoys": 0, "fixed": 0, "speed": SPEED, "seed": seed}
     flaws = FLAWS | {"speed_factor": rng.uniform(0.5, 1.2), "protocol": protocol}
-    world = World(model, SimSettings(**fleet | flaws), terrain=terrain)
+    world = World(model, SimSettings(**fleet | flaws | more), terrain=terrain)
     engine, heard, tracks = config.build_engine(model, 0, terrain), [], []
     world.logbook.on_track = tracks.append
     hello = world.introduce(STEP / 2).statuses

@@ -9,6 +9,7 @@ import queue
 import sys
 import time
 import uuid
+from itertools import count
 
 from paho.mqtt.client import CallbackAPIVersion, Client
 
@@ -63,18 +64,18 @@ class Robot:
         """Each target replaces the last. An empty one withdraws it."""
         self.route = []
         if target and not target["hold"]:
-            self.route = [each for each in target["waypoints"] if each["seq"] > self.passed]
+            numbered = zip(count(target["first"]), target["waypoints"], target["stops"])
+            self.route = [each for each in numbered if each[0] > self.passed]
             self.expires = target["expires"]
 
     def work(self):
         while not self.targets.empty():
             self.take(self.targets.get())
         if self.route and time.time() < self.expires:
-            self.position, reached = drive(self.position, self.route[0], TICK)
+            self.position, reached = drive(self.position, self.route[0][1], TICK)
             if reached:
-                waypoint = self.route.pop(0)
-                self.passed = waypoint["seq"]
-                if waypoint["read"]:
+                self.passed, _, stop = self.route.pop(0)
+                if stop:
                     self.read()
                 self.report()
         else:

@@ -134,8 +134,7 @@ class Radio:
 def _target(node: str, document: Document) -> Target:
     step, pixel, x, y, expires, hold = map(document.__getitem__, _TARGET_KEYS)
     waypoints = tuple((each["x"], each["y"]) for each in document["waypoints"])
-    first = next((each.get("seq", 0) for each in document["waypoints"]), 0)
-    stops = tuple(each.get("read", False) for each in document["waypoints"])
+    first, stops = document.get("first", 0), tuple(document.get("stops", ()))
     state = document.get("state", "active")
     return Target(node, step, pixel, x, y, expires, hold, waypoints, state, first, stops)
 

@@ -109,6 +109,7 @@ class Roster:
             noise_variance=variance if np.isfinite(variance) else node.noise_variance,
             heard=max(node.heard, time),
             located=max(node.located, time),
+            origin=node.origin or (x, y),
             read=max(node.read, time),
             read_at=(x, y) if time >= node.read else node.read_at,
         )

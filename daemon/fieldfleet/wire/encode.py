@@ -40,16 +40,15 @@ def places(grid: Grid, x: ArrayLike, y: ArrayLike) -> list[Document]:
 
 
 def target_document(target: Target, grid: Grid) -> Document:
-    waypoints = places(grid, *np.reshape(target.waypoints, (-1, 2)).T)
-    for number, (waypoint, stop) in enumerate(zip(waypoints, target.stops, strict=False)):
-        waypoint |= {"seq": target.first + number, "read": stop}
     return {
         "step": target.step,
         "pixel": target.pixel,
         **places(grid, target.x, target.y)[0],
         "expires": target.expires,
         "hold": target.hold,
-        "waypoints": waypoints,
+        "waypoints": places(grid, *np.reshape(target.waypoints, (-1, 2)).T),
+        "first": target.first,
+        "stops": target.stops,
         "state": target.state,
     }
 

@@ -23,21 +23,19 @@ class Place(TypedDict):
     lon: NotRequired[float]
 
 
-class Waypoint(Place):
-    """`seq` and `read` matter only to a robot whose status gives `passed`."""
-
-    seq: int
-    read: bool
-
-
 class TargetMessage(Place):
-    """Follow the waypoints and take a reading at the last, before the Unix time `expires`."""
+    """Follow the waypoints and take a reading at the last, before the Unix time `expires`.
+
+    `first` and `stops` matter only to a robot whose status gives `passed`.
+    """
 
     step: int
     pixel: int
     expires: float
     hold: bool
-    waypoints: list[Waypoint]
+    waypoints: list[Place]
+    first: int
+    stops: list[bool]
     state: State
 
 
