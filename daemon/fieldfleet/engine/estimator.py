@@ -7,36 +7,24 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-from numpy.typing import NDArray
 
 from fieldfleet.arrays import Floats
-from fieldfleet.engine import censored, doubt, outliers
+from fieldfleet.engine import admission, doubt
+from fieldfleet.engine.admission import DECLARED, IMPOSSIBLE, SPIKE, SUSPECT
 from fieldfleet.engine.bounds import UNBOUNDED, Bounds
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.events import Change, Ruling, WindChange
 from fieldfleet.engine.field_events import FieldEvent, dated, events_in
 from fieldfleet.engine.health import Health
-from fieldfleet.engine.likeness import likeness_of
 from fieldfleet.engine.publishing import estimate_of
 from fieldfleet.engine.recent import Recent
-from fieldfleet.engine.repeats import rounding_variance
 from fieldfleet.engine.scrutiny import Scrutiny, Verdict
 from fieldfleet.engine.settings import SensorSettings
-from fieldfleet.engine.spikes import spikes
 from fieldfleet.estimation.belief import Belief, Observations
-from fieldfleet.learning.guess import (
-    guessed_model,
-    level_and_spread,
-    robust_level_and_spread,
-    spread_to_hold,
-)
-from fieldfleet.learning.screening import is_error_code
 from fieldfleet.learning.surprises import surprises
 from fieldfleet.learning.validation import Z90
-from fieldfleet.model.distance import distance_of
 from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.field import FieldModel
-from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.readings import Readings
 
 TRUSTING = SensorSettings(outliers=False, faults=False, calibrate=False)
@@ -47,13 +35,9 @@ _SCORES_KEPT, _SCORES_NEEDED = 400, 40
 _INFORMATIVE = 0.2  # of the map's mean variance
 _MOST_COMPARED = 600  # readings of one step
 _CARRIED_OVER = 500  # readings, into a new model
-_FEWEST_TO_SHOW_A_CHANGE = 8  # readings of one step
 _CREDULOUS = "credulous_"  # before the names of its saved arrays
 _MEDIAN_SCORE = 0.6745  # of a standard Gaussian's size
 _ALIKE = 0.02  # standard deviations
-
-# Why readings are not in the map, beside a node's faults.
-SUSPECT, IMPOSSIBLE, SPIKE, DECLARED = "suspect", "impossible", "spike", "declared"
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,29 +164,23 @@ class Estimator:
         if model.knows_main_layer:
             kept = kept.where(kept.step > model.last_known_step)
         prior = self.belief.reset(model) if self.start is None else self.start(model, self.step)
-        belief = prior.update(_aged(kept, self.step, model))
+        belief = prior.update(kept.as_of(self.step, model))
         state = replace(self, belief=belief, recent=recent, health=health, scores=np.zeros(0))
         return state._newly_credulous()
 
-    def _guess(self, level: float, spread: float) -> FieldModel:
-        model = self.model
-        guess = guessed_model(
-            model.grid, model.step_seconds, level, spread, distance_of(model.prior)
-        )
-        return replace(guess, provisional=True)
-
     def _guessed(self) -> Self:
-        believed = self.recent.value[~self.recent.held]
-        level, spread = level_and_spread(believed)
-        return self._under(self._guess(level, max(spread, spread_to_hold(believed, level))))
+        return self._under(admission.guess_from(self.recent, self.model))
 
     def absorb(self, readings: Readings) -> Self:
         """After readings that were all taken in this step."""
-        new, times = self._sorted(readings)
+        new, times = admission.as_rows(readings, self.belief, self.settings, self.health)
         if not len(new.site):
             return self
-        model = self._model_to_check(new)
-        refused = self._refused(new, times, model)
+        model = self.model
+        if model.provisional:
+            model = admission.guess_to_check(new, self.recent, model)
+        widening = self._yardstick if self.settings.outliers else None
+        refused = admission.refusals(new, times, model, widening, self.rulings)
         taken, reasons = new.where(refused == ""), refused.astype(object)
         state = self
         if len(taken.site):
@@ -218,58 +196,14 @@ class Estimator:
         plausible = new.where(np.isin(reasons.astype(str), ("", SUSPECT, SPIKE)))
         return replace(state, left_out=left_out, doubted=doubted)._with_credulous(self, plausible)
 
-    def _refused(self, new: Recent, times: Floats, model: FieldModel) -> NDArray[np.str_]:
-        """Why a reading is not even compared with other nodes', or else empty."""
-        impossible = spiked = np.zeros(len(times), bool)
-        if self.settings.outliers:
-            impossible = outliers.impossible(new, model)
-            variance = likeness_of(model).own_variance[new.site] + new.noise(model)
-            spread = self._yardstick * np.sqrt(variance)
-            spiked = spikes(new.node, new.site, times, model.latent(new.value), spread)
-        spiked = spiked & ~np.isin(new.node, self._declared(True))
-        declared = np.isin(new.node, self._declared(False))
-        return np.select([declared, impossible, spiked], [DECLARED, IMPOSSIBLE, SPIKE], "")
-
-    def _sorted(self, readings: Readings) -> tuple[Recent, Floats]:
-        """Those in the area and their times, in an order that does not depend on how they came."""
-        sites, nodes = self.model.grid.site_at(readings.x, readings.y), readings.node.astype(str)
-        order = np.lexsort((*readings[1:4], readings.variance, readings.value, sites, nodes))
-        order = order[sites[order] != OUTSIDE]
-        nodes, sites = nodes[order], sites[order]
-        readings = self.settings.scaled(readings).where(order)
-        taken = censored.as_ordinary(readings, sites, self.belief)
-        variance = taken.variance
-        if self.settings.faults:
-            rounding = rounding_variance(self.health.of(nodes))
-            slope = self.model.slope_of(taken.value)
-            coarser = rounding * slope > self.model.noise_of(taken.value, variance)
-            variance = np.where(coarser, rounding, variance)
-        steps = np.full(len(order), self.step)
-        rows = Recent.of(taken._replace(variance=variance), steps, sites)
-        return rows._replace(censored=censored.open_ends(readings)), taken.time
-
-    def _declared(self, good: bool) -> list[str]:
-        return [node for node, ruling in self.rulings.items() if ruling == good]
-
-    def _model_to_check(self, new: Recent) -> FieldModel:
-        """A guess must take in the new readings, but not be led by a wild one."""
-        if not self.model.provisional:
-            return self.model
-        earlier = self.recent.value[~self.recent.held]
-        latest = new.value[~is_error_code(new.value)]
-        if not len(earlier) + len(latest):
-            return self._guess(0.0, 1.0)
-        level, spread = robust_level_and_spread(np.r_[earlier, latest])
-        if len(latest) >= _FEWEST_TO_SHOW_A_CHANGE:
-            spread = max(spread, float(np.quantile(np.abs(latest - level), 0.75)))
-        return self._guess(level, max(spread, spread_to_hold(earlier, level)))
-
     def _scrutinised(self, new: Recent, model: FieldModel) -> Verdict:
         if not self.settings.compares:
             recent = self.recent.followed_by(new).trimmed()
             return Verdict(self.health, recent, np.ones(len(new.site), bool), Recent.none())
         belief = None if model.provisional else self.belief
-        scrutiny = Scrutiny(model, belief, self.settings, self._yardstick, self._declared(True))
+        scrutiny = Scrutiny(
+            model, belief, self.settings, self._yardstick, admission.declared(self.rulings, True)
+        )
         verdict = scrutiny.of(new, self.recent, self.health)
         return verdict._replace(recent=dated(verdict.recent, self.recent, self.step, model))
 
@@ -320,7 +254,9 @@ class Estimator:
 
     def concerns(self) -> dict[str, tuple[str, float]]:
         """The fault and the offset, of the nodes that have either."""
-        return self.health.concerns() | dict.fromkeys(self._declared(False), (DECLARED, 0.0))
+        return self.health.concerns() | dict.fromkeys(
+            admission.declared(self.rulings, False), (DECLARED, 0.0)
+        )
 
     def error_weights(self) -> Floats:
         """(sites,) what a unit of the belief's variance comes to in the published one.
@@ -331,15 +267,20 @@ class Estimator:
         return np.where(variance > 1e-300, published / np.maximum(variance, 1e-300), 1.0)
 
     def save(self) -> dict[str, Any]:
-        recent = {f"recent_{name}": column for name, column in self.recent._asdict().items()}
         sensors = {"health_nodes": self.health.nodes, "health_records": self.health.records}
         credulous = {} if self.credulous is None else self.credulous.save()
         credulous = {_CREDULOUS + name: array for name, array in credulous.items()}
-        return {**self.belief.save(), **credulous, **recent, **sensors, "scores": self.scores}
+        return {
+            **self.belief.save(),
+            **credulous,
+            **self.recent.saved(),
+            **sensors,
+            "scores": self.scores,
+        }
 
     def restore(self, step: int, arrays: Mapping[str, Any]) -> Self:
         """This estimator must have the model, wind and rulings that the saved one had."""
-        state = replace(self, recent=_saved_recent(arrays, self.model.grid))
+        state = replace(self, recent=Recent.restored(arrays, self.model.grid))
         belief = (state._guessed() if self.model.provisional else state).belief.restore(
             step, arrays
         )
@@ -349,27 +290,3 @@ class Estimator:
         if own and self.for_an_alarm:
             return replace(state, credulous=belief.restore(step, own))
         return state._newly_credulous()
-
-
-def _saved_recent(arrays: Mapping[str, Any], grid: Grid) -> Recent:
-    if "recent_wild" not in arrays:
-        return Recent._make(arrays[f"recent_{name}"] for name in Recent._fields)
-    # Format 1 kept no comparisons, so its wild rows cannot be heard again.
-    node, step, site, value = (arrays[f"recent_{name}"] for name in Recent._fields[:4])
-    unknown, (x, y) = np.full(len(site), np.nan), grid.centres(grid.pixel_of_site[site])
-    return Recent.of(Readings(node, unknown, x, y, value, unknown), step, site).where(
-        ~arrays["recent_wild"]
-    )
-
-
-def _aged(rows: Recent, step: int, model: FieldModel) -> Observations:
-    """Earlier readings as if taken in this step, each trusted less the older it is."""
-    age = step - rows.step
-    aged = np.expm1(np.minimum(2 * model.fading_rate * age, 30)) * model.prior.diagonal()[rows.site]
-    for layer in model.layers:
-        still_true = np.abs(layer.kept_after(age * model.step_seconds))
-        aged += 2 * (1 - still_true) * layer.usual_variance[rows.site]
-    shift = model.mean_at(step)[rows.site] - model.mean_of(rows.step, rows.site)
-    return Observations.merged(
-        rows.site, model.latent(rows.value) + shift, rows.noise(model) + aged
-    )

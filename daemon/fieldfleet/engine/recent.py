@@ -1,5 +1,6 @@
 """The latest readings, kept with the estimate so that a new one can be compared with them."""
 
+from collections.abc import Mapping
 from enum import IntEnum
 from typing import Any, NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fieldfleet.arrays import Bools, Floats, Ints, sum_by
+from fieldfleet.estimation.belief import Observations
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import Readings
@@ -129,3 +131,28 @@ class Recent(NamedTuple):
     def excess(self, model: FieldModel) -> Floats:
         """Over what the other nodes foretold, on the filter's scale."""
         return model.latent(self.value) - self.expected
+
+    def as_of(self, step: int, model: FieldModel) -> Observations:
+        """As if taken in that step, for a new model: each is trusted less the older it is."""
+        age, site = step - self.step, self.site
+        aged = np.expm1(np.minimum(2 * model.fading_rate * age, 30)) * model.prior.diagonal()[site]
+        for layer in model.layers:
+            still_true = np.abs(layer.kept_after(age * model.step_seconds))
+            aged += 2 * (1 - still_true) * layer.usual_variance[site]
+        shift = model.mean_at(step)[site] - model.mean_of(self.step, site)
+        return Observations.merged(site, model.latent(self.value) + shift, self.noise(model) + aged)
+
+    def saved(self) -> dict[str, Any]:
+        return {f"recent_{name}": column for name, column in self._asdict().items()}
+
+    @classmethod
+    def restored(cls, arrays: Mapping[str, Any], grid: Grid) -> "Recent":
+        if "recent_wild" not in arrays:
+            return cls._make(arrays[f"recent_{name}"] for name in cls._fields)
+        # Format 1 kept no comparisons, so its wild rows cannot be heard again.
+        node, step, site, value = (
+            arrays[f"recent_{name}"] for name in ("node", "step", "site", "value")
+        )
+        unknown, (x, y) = np.full(len(site), np.nan), grid.centres(grid.pixel_of_site[site])
+        rows = cls.of(Readings(node, unknown, x, y, value, unknown), step, site)
+        return rows.where(~arrays["recent_wild"])
