@@ -66,7 +66,7 @@ def refusals(
     widening: float | None,
     rulings: Mapping[str, bool],
 ) -> NDArray[np.str_]:
-    """Why each reading is not even compared, or else empty. With no `widening`, only rulings count."""
+    """Why each is not even compared, or else empty. With no `widening`, only rulings count."""
     impossible = spiked = np.zeros(len(times), bool)
     if widening is not None:
         impossible = outliers.impossible(new, model)
