@@ -157,9 +157,11 @@ class Helm:
         known = self._roster.nodes
         for node in nodes:
             if node.name not in known or known[node.name].x is None:
-                known[node.name], self.names = node, self.names | {node.name}
+                known[node.name] = node
         self._roster.forget(now)
         for node in self._roster.present("robot"):
+            if node.name not in self.names:
+                self.names |= {node.name}
             if node.name not in self._robots:
                 self._robots[node.name] = Robot.first_seen(node, self._grid)
 

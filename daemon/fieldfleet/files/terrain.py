@@ -38,7 +38,8 @@ def build_terrain(grid: Grid, settings: PlanningSettings, travel: TravelSettings
     terrain = Terrain(
         importance, allowed, passable, no_go, outline=outline, clearance=travel.clearance
     )
-    if not terrain.roads(grid).passable[grid.pixel_of_site][allowed].any():
+    restricted = no_go or travel.clearance or isinstance(travel.area, Path)
+    if restricted and not terrain.roads(grid).passable[grid.pixel_of_site][allowed].any():
         raise InputError(
             "travel.area, travel.no_go and travel.clearance leave robots nowhere to measure"
         )
