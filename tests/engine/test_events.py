@@ -208,6 +208,7 @@ def test_the_same_readings_give_the_same_doubts_when_they_come_late():
 
 
 @pytest.mark.parametrize("truth", ["release", "front", "source", "saturation", "dry_spell"])
+@pytest.mark.slow
 def test_the_simulators_events_convict_nobody(truth):
     engine = engine_with()
     fleet = SimSettings(truth=truth, robots=1, buses=3, buoys=0, fixed=12, event_step=8)

@@ -33,6 +33,7 @@ def honest(_, value):
 
 
 @pytest.mark.parametrize("parked", [True, False])
+@pytest.mark.slow
 def test_honest_sensors_are_left_alone(parked):
     for outcome, _ in run(honest, 400, parked=parked):
         assert not any(fault for fault, _ in outcome.concerns.values())
@@ -40,6 +41,7 @@ def test_honest_sensors_are_left_alone(parked):
         assert outcome.widening == pytest.approx(1, abs=0.2)
 
 
+@pytest.mark.slow
 def test_an_offset_is_found_where_nodes_meet_and_taken_out():
     played = list(run(lambda _, value: value + 3, 250))
     assert played[-1][0].concerns["n0"] == ("", pytest.approx(3, abs=0.8))
@@ -93,6 +95,7 @@ def test_a_lone_node_is_believed_once_it_insists():
 
 
 @pytest.mark.parametrize("std", [12, 2])
+@pytest.mark.slow
 def test_error_bars_that_are_too_narrow_or_wide_are_corrected(std):
     held = []
     for outcome, frame in list(run(honest, 300, truth=FIELD | {"std": std}))[100:]:

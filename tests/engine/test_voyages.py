@@ -13,7 +13,7 @@ from tests.support import NOTHING, engine_of, readings, robots
 
 
 @pytest.mark.parametrize("protocol", PROTOCOLS)
-@pytest.mark.parametrize("seed", [5, 8])
+@pytest.mark.parametrize("seed", [8, *(pytest.param(n, marks=pytest.mark.slow) for n in range(3))])
 def test_no_track_is_on_land_or_in_a_zone_and_no_robot_is_stranded(seed, protocol):
     sailed = voyage(seed, protocol, steps=16)
     assert sum(each.length for each in sailed.tracks) > 2000
@@ -25,6 +25,7 @@ def test_the_simulator_catches_a_boat_that_turns_too_wide_for_the_clearance():
 
 
 @pytest.mark.parametrize("protocol", ["finishes", "counts"])
+@pytest.mark.slow
 def test_robots_keep_their_separation(protocol):
     sailed = voyage(0, protocol, steps=14, robots=4, travel={"separation": 80})
     assert sailed.closest > 70

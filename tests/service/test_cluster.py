@@ -37,6 +37,7 @@ def final_map(directory, broker, belief, before_step=lambda step: None):
     return np.array([found["mean"], found["std"]])
 
 
+@pytest.mark.slow
 def test_dask_gives_the_same_map_even_if_a_worker_is_killed_mid_step(broker, tmp_path, monkeypatch):
     expected, run, armed = (
         final_map(tmp_path / "here", broker, TILES),

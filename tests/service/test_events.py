@@ -100,7 +100,7 @@ def test_nothing_is_published_as_an_estimate_before_a_reading(broker, tmp_path):
         assert peer.latest("watch/w")["mean"] == 20
 
 
-@pytest.mark.parametrize("command", ["replay", "validate"])
+@pytest.mark.parametrize("command", ["replay", pytest.param("validate", marks=pytest.mark.slow)])
 def test_replay_and_validate_say_who_was_left_out_when_and_why(tmp_path, command):
     values = VALUES.copy()
     values[10:30, 4] += 100

@@ -46,7 +46,13 @@ def pruning(tmp_path, broker, field, **storage):
     return live_config(tmp_path, broker, 5, field=field, clock={"late": 1}, storage=storage)
 
 
-@pytest.mark.parametrize(("field", "steps"), [(LAYERED, 30), (None, 60)], ids=["given", "learned"])
+@pytest.mark.parametrize(
+    ("field", "steps"),
+    [
+        pytest.param(LAYERED, 30, id="given"),
+        pytest.param(None, 60, id="learned", marks=pytest.mark.slow),
+    ],
+)
 def test_a_silent_place_is_remembered_with_its_readings_and_the_checkpoint_gone(
     broker, tmp_path, field, steps
 ):

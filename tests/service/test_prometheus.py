@@ -5,6 +5,8 @@ import shutil
 import subprocess
 from urllib.parse import urlencode
 
+import pytest
+
 from fieldfleet.service.embedded import free_port
 from tests.live import Web, demo_process, until
 from tests.support import ROOT, needs
@@ -28,6 +30,7 @@ def test_the_config_and_rules_pass_promtool_and_every_alert_has_a_case_and_an_ac
     assert set(names) == set(re.findall(r"alertname: (\w+)", cases.read_text()))
 
 
+@pytest.mark.slow
 def test_a_real_prometheus_answers_every_query_about_the_demo(tmp_path):
     needs("prometheus", "promtool")
     server = Web(f"http://127.0.0.1:{free_port()}")

@@ -119,7 +119,7 @@ class Health:
         for name in set(saved.dtype.names or ()) & {*_WHOLE, *_REAL}:
             records[name] = saved[name]
         records["state"][records["fault"] != Fault.NONE] = State.FAULTY
-        if saved.dtype != RECORD:
+        if "lowest" not in (saved.dtype.names or ()):
             records["lowest"] = records["highest"] = records["value"]
             records["others_low"] = records["others_high"] = np.nan
         return cls(nodes, records)

@@ -8,23 +8,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fieldfleet.arrays import Bools, Floats, Records
+from fieldfleet.arrays import Bools, Floats, Ints, Records
 
-_STUCK_STEPS = 6
+_STUCK_AFTER = 6
 _LONGER_THAN_HABIT = 3  # times
+_SWING = 0.5  # standard deviations, by which what the others foretell must have moved
 _SWING_IN_STEPS = 3  # times the sensor's own step, for the field to have left it behind
 _NEAR_A_BOUND = 1.5  # standard deviations of what the other nodes foretell
+_SHOWS_ITS_SPAN = 20  # changes, after which its lowest or highest is no chance
 _SHARED_BY = 2  # other nodes
 _COARSE_AFTER = 8  # changes of exactly its smallest
 _ROUND_STEPS = np.array([10, 5, 1, 0.5, 0.25, 0.1, 0.01, 0.001])
 
 FIELDS = (
     "value",
-    "repeats",  # steps in a row with that value
+    "repeats",  # times in a row with that value, counting each pixel of each step
     "habit",  # the longest such run that ended before it was called stuck
-    "at_fleet_bound",  # 1 if no node read a value further out as this run began
+    "at_fleet_bound",  # 1 if no node had lately read a value further out, all through this run
     "lowest",
     "highest",
+    "changes",
     "smallest_change",
     "smallest_changes",  # how often it was seen
     "others_low",  # the span of what the other nodes foretold, during this run
@@ -36,6 +39,7 @@ class Told(NamedTuple):
     """For each node, in the user's units."""
 
     value: Floats  # NaN if it sent several
+    places: Ints  # at which it read in this step
     foretold: Floats
     spread: Floats  # of that
 
@@ -45,26 +49,27 @@ def note(record: Records, told: Told, was_stuck: Bools, fleet_values: Floats) ->
     same = known & (told.value == record["value"])
     change, smallest = np.abs(told.value - record["value"]), record["smallest_change"]
     changed = known & (change > 0)
+    record["changes"] += changed
     again = changed & np.isclose(change, smallest, 1e-6, 0)
     finer = changed & ~again & ((change < smallest) | (smallest == 0))
     record["smallest_changes"] = np.where(finer, 1, record["smallest_changes"] + again)
     record["smallest_change"] = np.where(finer, change, smallest)
     ended = ~same & ~(was_stuck & (record["habit"] > 1))
     record["habit"] = np.maximum(record["habit"], ended * record["repeats"])
-    record["repeats"] = np.where(same, record["repeats"] + 1, 1)
+    record["repeats"] = np.where(same, record["repeats"] + told.places, 1)
     for name, extreme in (("lowest", np.fmin), ("highest", np.fmax)):
         record[name] = np.where(known, extreme(record[name], told.value), told.value)
     for name, extreme in (("others_low", np.fmin), ("others_high", np.fmax)):
         record[name] = np.where(same, extreme(record[name], told.foretold), told.foretold)
-    # Judged as the run begins, since a field that moves away makes any frozen value an extreme.
+    # From the start of the run, since a field that moves away makes any frozen value an extreme.
     extreme_now = (told.value <= fleet_values.min()) | (told.value >= fleet_values.max())
-    record["at_fleet_bound"] = np.where(same, record["at_fleet_bound"], extreme_now)
+    record["at_fleet_bound"] = extreme_now & (~same | (record["at_fleet_bound"] > 0))
     record["value"] = told.value
 
 
 def stuck(record: Records, told: Told, was_stuck: Bools) -> Bools:
     """After `note`."""
-    value, varied = record["value"], record["lowest"] < record["highest"]
+    value, varied = record["value"], record["changes"] >= _SHOWS_ITS_SPAN
     slack = _NEAR_A_BOUND * told.spread
     at_own_floor = (value == record["lowest"]) & (told.foretold < value + slack)
     at_own_ceiling = (value == record["highest"]) & (told.foretold > value - slack)
@@ -76,8 +81,8 @@ def stuck(record: Records, told: Told, was_stuck: Bools) -> Bools:
     step = np.where(record["smallest_change"] > 0, record["smallest_change"], _roundness(value))
     swing = record["others_high"] - record["others_low"]
     newly = (
-        (record["repeats"] >= np.maximum(_STUCK_STEPS, _LONGER_THAN_HABIT * record["habit"]))
-        & (swing > np.maximum(_SWING_IN_STEPS * step, told.spread))
+        (record["repeats"] >= np.maximum(_STUCK_AFTER, _LONGER_THAN_HABIT * record["habit"]))
+        & (swing > np.maximum(_SWING_IN_STEPS * step, _SWING * told.spread))
         & ~(at_own_bound | (record["at_fleet_bound"] > 0) | (value == 0))
     )
     return np.asarray(newly | (was_stuck & (record["repeats"] > 1)))

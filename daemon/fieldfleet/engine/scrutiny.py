@@ -60,7 +60,7 @@ class Scrutiny:
         )
         _note_runs(record, node, wild)
         record["unusual"] = np.sign(sum_by(node, new.unusual * 1.0))
-        stuck = self._stuck(record, node, new, seen, evidence.pool)
+        stuck = self._stuck(record, node, new, seen, np.r_[recent.value, new.value])
         credible = (before["state"] != State.FAULTY) & ~stuck[node]
         wild_since = np.where(wild & ~parked[node], step - before["run"], -np.inf)
         new = outliers.found_again(new, recent, wild_since, model)
@@ -102,7 +102,7 @@ class Scrutiny:
         return Evidence(pool, len(new.site), anomaly, noise, likeness)
 
     def _stuck(
-        self, record: Records, node: Ints, new: Recent, seen: Comparison, pool: Recent
+        self, record: Records, node: Ints, new: Recent, seen: Comparison, lately: Floats
     ) -> Bools:
         model, first = self.model, _first_of(node)
         foretold = model.latent(new.value) - seen.residual
@@ -111,10 +111,13 @@ class Scrutiny:
         )
         centre, spread = foretold[first], seen.spread[first]
         told = repeats.Told(
-            value, model.plain(centre), model.plain(centre + spread) - model.plain(centre)
+            value,
+            np.bincount(node),
+            model.plain(centre),
+            model.plain(centre + spread) - model.plain(centre),
         )
         was_stuck = record["fault"] == Fault.STUCK
-        repeats.note(record, told, was_stuck, pool.value)
+        repeats.note(record, told, was_stuck, lately)
         return repeats.stuck(record, told, was_stuck) & self.settings.faults
 
     def _heard(
