@@ -6,6 +6,7 @@ import shapely
 
 from benchmarks.voyages import PROTOCOLS, error_with, voyage
 from fieldfleet.engine.events import Control, NoGo, Status
+from fieldfleet.wire.scene import scene_document
 from fieldfleet_sim import fast
 from fieldfleet_sim.settings import SimSettings
 from fieldfleet_sim.world import World
@@ -88,8 +89,9 @@ def test_a_robot_that_may_be_on_either_side_of_a_new_zone_is_asked_where_it_is()
     zone = shapely.Point((50 + target.x) / 2, (50 + target.y) / 2).buffer(30)
     sent = engine.step(1, NOTHING, [NoGo(1.5, "z", zone)]).targets
     while sent[-1].hold:
-        sent += engine.step(sent[-1].step, NOTHING).targets
+        sent += (outcome := engine.step(sent[-1].step, NOTHING)).targets
     assert sent[-1].waypoints == ()
+    assert scene_document(outcome, 1)["nodes"][0]["way"] == []
     step = sent[-1].step
     (after,) = engine.step(step, readings(("r0", step + 0.5, 60, 60, 20.0))).targets
     assert not shapely.LineString([(60, 60), *after.waypoints]).intersects(zone)

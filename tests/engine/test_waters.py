@@ -100,3 +100,11 @@ def test_a_robot_that_is_astray_comes_back_on_the_side_that_it_left():
     (target,) = outcome.targets
     assert (target.state, target.hold) == ("astray", False)
     assert 800 < target.x < 960
+
+
+@pytest.mark.parametrize(("speed", "x"), [(7, 599), (12, 600), (30, 600 - 1e-13)])
+def test_a_slow_robot_gets_all_the_way_to_a_dock_on_the_shore(speed, x):
+    engine = engine_on(shapely.box(0, 0, 600, 600).difference(shapely.box(440, 300, 460, 600)))
+    track, last = follow(engine, (380, 380), 500 // speed, speed=speed, battery=0.1, home=(x, 405))
+    assert (last.state, last.hold) == ("charging", True)
+    assert track.length < 450  # the shortest is about 300

@@ -20,13 +20,12 @@ from fieldfleet.engine.events import Command, Control, Event, NoGo, Status, Targ
 from fieldfleet.engine.robot import Plan, Robot
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings
-from fieldfleet.engine.steering import HOMEWARD, Order, Steering
+from fieldfleet.engine.steering import HOMEWARD, WORKING, Order, Steering
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import Readings, start_of, step_of
 from fieldfleet.planning.roads import Roads
 from fieldfleet.planning.terrain import Terrain
 
-WORKING = ("active", "silent", "stuck")
 _ARRIVAL, _ARRIVAL_IN_PIXELS = 10.0, 0.25  # the lesser of the two, if none is set
 
 

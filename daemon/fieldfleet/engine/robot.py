@@ -52,11 +52,13 @@ class Robot:
     probed: bool = False  # it was asked for a reading, to learn where it is
     restarted: float = -np.inf  # when it was last given a route in place of its open ones
     blocked: int = 0  # steps in which other robots left it no way
+    course: tuple[Roads, Floats] | None = None  # the whole way to a goal, and what it was found on
     aside: Floats | None = None  # where it is going, to let them pass
     told: tuple[State, bool] | None = None  # the last target's state, and whether it was a hold
     trail: deque[Floats] = field(default_factory=lambda: deque(maxlen=_TRAIL))
     _statuses: tuple[float, float] = (-np.inf, -np.inf)  # when the last two gave a position
     _still: tuple[Floats, float] | None = None  # where it has stayed, and since when
+    _misses: int = 0  # readings in a row, at the end of a route that was extended
     _advanced: float = -np.inf  # when it last got on
 
     @classmethod
@@ -137,7 +139,10 @@ class Robot:
     def _note_habit(self, read_at: Floats, roads: Roads) -> None:
         if self.extended is not None:
             from_first, from_second = (roads.length(read_at, each) for each in self.extended)
-            self.finishes, self.extended = from_first < from_second, None
+            # One miss may be a lost message.
+            self._misses, self.extended = (self._misses + 1) * (from_second < from_first), None
+            if self._misses != 1:
+                self.finishes = not self._misses
 
     def _note_stillness(self, roads: Roads, step_seconds: float, arrival: float) -> None:
         """One that stays put at its end, or when halted, expired or overdue, has no route."""

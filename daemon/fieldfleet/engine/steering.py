@@ -25,6 +25,7 @@ from fieldfleet.engine.passage import Route
 from fieldfleet.engine.robot import Robot
 from fieldfleet.model.readings import start_of, step_of
 
+WORKING = ("active", "silent", "stuck")
 HOMEWARD = ("recalled", "returning")
 _AHEAD = 1.3  # steps of route, for a robot that counts its waypoints
 _NEAR_THE_END = 0.7  # of a step's reach
@@ -85,6 +86,16 @@ class Steering:
         if robot.state == "astray":
             return self._lead_back(robot)
         homeward = robot.state in HOMEWARD
+        closing_in = bool(robot.passage.routes) or robot.passage.short_of is not None
+        sent_home = robot.told is not None and robot.told[0] in HOMEWARD and not robot.told[1]
+        if (
+            robot.state in ("charging", "recalled")
+            and robot.docked
+            and sent_home
+            and closing_in
+            and not at_step
+        ):
+            return None  # a hold now would stop it short of the dock
         if robot.state in ("paused", "charging") or (homeward and robot.docked):
             return self.hold(robot)
         if self.must_halt(robot):
@@ -123,9 +134,9 @@ class Steering:
         ):
             robot.aside = None
         if robot.aside is not None:
-            way = roads.way(start, robot.aside)
+            way = self._course(robot, start, robot.aside)
         elif robot.state in HOMEWARD:
-            way = None if robot.home is None else roads.way(start, robot.home)
+            way = None if robot.home is None else self._course(robot, start, robot.home)
         elif plan is None:
             way = None
         elif plan.way is not None:
@@ -134,7 +145,7 @@ class Steering:
         else:
             while plan.onward and roads.length(start, plan.onward[0]) < roads.pixel_length / 4:
                 del plan.onward[0]
-            way = roads.way(start, plan.onward[0]) if plan.onward else None
+            way = self._course(robot, start, plan.onward[0]) if plan.onward else None
         if way is None:
             robot.aside = None
             return None
@@ -142,6 +153,18 @@ class Steering:
         before = robot.passage.left(roads)
         if robot.state not in HOMEWARD and not self.appraisal.can_return(robot, before, start, way):
             return None
+        return way
+
+    def _course(self, robot: Robot, start: Floats, goal: Floats) -> Floats | None:
+        """A way that takes several routes is kept, as each new one might begin by going back."""
+        roads = self.appraisal.roads
+        if robot.course is not None and not roads.open:
+            made_on, line = robot.course
+            kept = made_on is roads and (line[-1] == goal).all()
+            if kept and (rest := roads.rest_of(line, start, self.appraisal.arrival)) is not None:
+                return rest
+        way = roads.way(start, goal)
+        robot.course = None if way is None else (roads, np.vstack([start, way]))
         return way
 
     def _apart(self, robot: Robot, start: Floats, way: Floats, reach: float) -> Floats:

@@ -21,6 +21,7 @@ _CACHED_PIXELS = 20_000_000  # in all the searches that are kept
 _PULLED_AT_ONCE = 48  # nodes
 _NO_TIGHTER = 0.9  # times the room of the legs that a short cut replaces
 _SQUEEZED = 0.5  # of the next node's room, under which a way's end first steps clear of the shore
+_OFF_THE_EDGE = 0.1  # of the clearance
 _WAYS_BACK = 60  # places tried, for a robot that is astray
 _OVER_LAND = 3.0  # metres on the water that one aground is worth
 
@@ -171,6 +172,9 @@ class Roads:
         first, last = self._entry(place), self._entry(goal)
         if NOWHERE in (first, last) or self._regions[first] != self._regions[last]:
             return None
+        last_leg = max(self.length(self._mesh.nodes[last], goal), self.pixel_length)
+        if self.length(place, goal) <= last_leg and self.waters.in_sight(place, goal[None])[0]:
+            return goal[None]
         distance, before = self._search(first, limit)
         if np.isinf(distance[last]):
             before = self._search(first, np.inf)[1]
@@ -195,7 +199,7 @@ class Roads:
         room = waters.gaps(waters.legs(path[:-1], path[1:]))
         own = waters.gaps(shapely.points(waters.metres(path)))
         corners, at, end = list[int](), 0, len(path) - 1
-        if end > 1 and own[0] < _SQUEEZED * own[1]:
+        if end > 1 and own[0] < min(_SQUEEZED * own[1], 2 * waters.clearance):
             corners.append(at := 1)
         stop = end - 1 if end > at + 1 and own[-1] < _SQUEEZED * own[-2] else end
         while at < stop:
@@ -205,6 +209,13 @@ class Roads:
             fits = waters.keeps(waters.gaps(waters.legs(path[at], path[ahead])), needed)
             corners.append(at := int(ahead[fits].max(initial=at + 1)))
         return path[[*corners, end] if at < end or not corners else corners]
+
+    def rest_of(self, course: Floats, place: Floats, near: float) -> Floats | None:
+        """The waypoints that are left of a line of places, if this place is on it."""
+        waters = self.waters
+        away = shapely.distance(waters.legs(course[:-1], course[1:]), waters.hull(place[None]))
+        rest = course[len(away) - int(away[::-1].argmin()) :]
+        return rest if away.min() <= near and waters.in_sight(place, rest[:1])[0] else None
 
     def route(self, place: Floats, goal: int, limit: float = np.inf) -> Floats:
         """Waypoints to a pixel's station. With no way there, the robot stays."""
@@ -258,9 +269,11 @@ class Roads:
 
     def berth_for(self, dock: Floats, region: int) -> Floats:
         """The dock itself if a robot in that region can get there, else the nearest it can."""
-        if self.open or self.region_at(dock) == region:
-            return dock
         waters = self.waters
+        # A leg to the very edge of the water could not be told from one that touches land.
+        off_the_edge = waters.gap(dock) >= _OFF_THE_EDGE * waters.clearance
+        if self.open or (off_the_edge and self.region_at(dock) == region):
+            return dock
         nodes = self._mesh.nodes[self._regions == region]
         nearest = waters.places(shapely.shortest_line(waters.free, waters.hull(dock[None])))[0]
         if self.region_at(nearest) == region:

@@ -41,7 +41,7 @@ def scene_document(outcome: Outcome, step_seconds: float) -> Document:
         outcome.coverage.coverage,
         opening_of(outcome.step + 1, step_seconds),
     )
-    ways = {each.node: each.waypoints for each in outcome.targets if not each.hold}
+    ways = {each.node: each.waypoints for each in outcome.targets if each.waypoints}
     states = {node.name: outcome.state_of(node) for node in outcome.nodes}
     listed = sorted(
         outcome.nodes, key=lambda n: (n.kind != "robot", states[n.name] == "active", n.name)
