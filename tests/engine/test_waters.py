@@ -107,4 +107,5 @@ def test_a_slow_robot_gets_all_the_way_to_a_dock_on_the_shore(speed, x):
     engine = engine_on(shapely.box(0, 0, 600, 600).difference(shapely.box(440, 300, 460, 600)))
     track, last = follow(engine, (380, 380), 500 // speed, speed=speed, battery=0.1, home=(x, 405))
     assert (last.state, last.hold) == ("charging", True)
+    assert (last.x, last.y) == pytest.approx((x, 405), abs=2.3)
     assert track.length < 450  # the shortest is about 300

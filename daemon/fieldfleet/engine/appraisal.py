@@ -12,6 +12,7 @@ from fieldfleet.engine.settings import FleetSettings
 from fieldfleet.planning.roads import Roads
 
 _STAYS_DOCKED = 3.0  # times the distance at which it arrives, so that GPS error does not rouse it
+_UNASKED = 0.1  # of it, until the robot has driven the last leg
 _NEARLY_SPENT = 3.0  # pixels
 _STEPS_IN_HAND = 2
 
@@ -56,7 +57,11 @@ class Appraisal:
         if place is None:
             return False
         passage, roads = robot.passage, self.roads
-        near = self.arrival * roads.per_metre * (_STAYS_DOCKED if robot.docked else 1)
+        near = self.arrival * roads.per_metre
+        if robot.docked:
+            near *= _STAYS_DOCKED
+        elif passage.routes or not robot.sent_home:
+            near *= _UNASKED
         if max(roads.length(place, each) for each in (passage.place, passage.end)) > near:
             return False
         # The other side of a thin pier is not the dock.

@@ -44,6 +44,7 @@ class Robot:
     home: Floats | None = None  # where it can dock, if it may need to
     usable: float = np.inf  # the way that its battery has left
     docked: bool = False
+    sent_home: bool = False  # its last route ends at the dock itself
     has_moved: bool = False
     finishes: bool | None = None  # a route before it takes the next; None until that has shown
     believable: bool = True  # it took time to get where it is

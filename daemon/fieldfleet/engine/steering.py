@@ -188,8 +188,11 @@ class Steering:
         return best
 
     def _taken(self, robot: Robot, way: Floats) -> None:
-        """So much of the plan has been sent."""
-        plan = robot.plan
+        """So much of the plan, or of the way home, has been sent."""
+        plan, robot.sent_home = (
+            robot.plan,
+            robot.home is not None and bool((way[-1] == robot.home).all()),
+        )
         if plan is not None and plan.way is not None:
             if (plan.way[-1] != way[-1]).any():
                 plan.onward.insert(0, plan.way[-1])
