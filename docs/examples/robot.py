@@ -67,6 +67,8 @@ class Robot:
             numbered = zip(count(target["first"]), target["waypoints"], target["stops"])
             self.route = [each for each in numbered if each[0] > self.passed]
             self.expires = target["expires"]
+            if not target["waypoints"]:
+                self.read()
 
     def work(self):
         while not self.targets.empty():

@@ -1,6 +1,7 @@
 """Targets between steps, and across a restart."""
 
 import threading
+import time
 
 import pytest
 import shapely
@@ -88,3 +89,19 @@ def test_an_arrival_is_answered_with_the_next_route_before_the_step_ends(broker,
     assert (second["step"], second["hold"]) == (first["step"], False)
     assert second["pixel"] != first["pixel"]
     assert second["expires"] > first["expires"]
+
+
+def test_steps_resume_after_a_restart_while_a_robot_keeps_reporting(broker, tmp_path):
+    now = [6000.0]
+    path = live_config(tmp_path, broker, clock={"mode": "wall", "step": 60})
+    with daemon_thread(path, wall_time=lambda: now[0]):
+        now[0] = 6300.0
+    now[0] = 6600.0
+    with Peer(broker) as peer, daemon_thread(path, wall_time=lambda: now[0]):
+
+        def stepped_amid_reports():
+            peer.send("nodes/boat/status", BOAT).wait_for_publish()
+            time.sleep(0.05)  # the robot's own beat
+            return any(each["step"] == 109 for each in peer.heard["step"])
+
+        until(stepped_amid_reports)

@@ -36,6 +36,7 @@ from fieldfleet.wire.topics import Topics
 # first step waits for them: this long for a connection, then until they pause or are up to date.
 _BACKLOG_CONNECT_SECONDS = 3
 _BACKLOG_QUIET_SECONDS = 0.3
+_BACKLOG_TRICKLE = 100  # other messages in that time
 _BACKLOG_MOST_SECONDS = 120
 
 
@@ -102,12 +103,14 @@ class Daemon:
         if started - opening_of(step, clock.step) < length_of(step, clock.step) + 1e-3:
             return
         await asyncio.to_thread(self._link.ready.wait, _BACKLOG_CONNECT_SECONDS)
-        seen = None
-        while time.monotonic() - began < _BACKLOG_MOST_SECONDS and self._intake.newest < started:
-            if seen == self._intake.deliveries and self._intake.idle:
-                break
-            seen = self._intake.deliveries
+        intake = self._intake
+        while time.monotonic() - began < _BACKLOG_MOST_SECONDS and intake.newest < started:
+            deliveries, readings = intake.deliveries, intake.readings
             await asyncio.sleep(_BACKLOG_QUIET_SECONDS)
+            # Robots that report their position never fall quiet.
+            trickle = intake.deliveries - deliveries <= _BACKLOG_TRICKLE
+            if trickle and intake.readings == readings and intake.idle:
+                break
 
     async def _supervise(self) -> None:
         """Feeds the watchdog, broker or no broker, unless a step has hung."""

@@ -62,7 +62,7 @@ class Intake:
         self._waiting, self._stopping = threading.Event(), threading.Event()
         self._roster: set[str] | None = None
         self.problem: str | None = None
-        self.deliveries, self.idle = 0, True
+        self.deliveries, self.readings, self.idle = 0, 0, True
         self.newest = -math.inf  # the stated time of the last reading, if that is plausible
         self._connection, self._backlog_until = 0, -math.inf
         self._stream_time = opening_of(ledger.closed + 1, ledger.config.clock.step)
@@ -197,6 +197,7 @@ class Intake:
             self._refuse(message, refusal)
         if sensed and sensed[-1].timed and not message.retain:
             self._stream_time = max(self._stream_time, sensed[-1].time)
+        self.readings += len(sensed)
         if message.retain and (untimed := sum(not each.timed for each in sensed)):
             self._refuse(message, Refused("retained", "a retained reading needs a time", untimed))
             sensed = [each for each in sensed if each.timed]
