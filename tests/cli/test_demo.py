@@ -1,8 +1,10 @@
 import json
+import pytest
 import subprocess
 import sys
 
 
+@pytest.mark.slow
 def test_the_demo_runs_from_any_directory_and_leaves_nothing_behind(tmp_path):
     command = [sys.executable, "-m", "fieldfleet", "demo", "--steps", "15", "--json"]
     result = json.loads(

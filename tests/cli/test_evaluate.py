@@ -23,6 +23,7 @@ def truth(tmp_path):
 
 
 @pytest.mark.parametrize("fitted", [True, False])
+@pytest.mark.slow
 def test_the_score_is_that_of_the_written_map(truth, tmp_path, fitted):
     config = [] if fitted else ["-c", write_config(tmp_path, area=None, field={"wind": [1, 0.5]})]
     result = cli("evaluate", "--truth", truth, *FLAGS, *config, "--out", tmp_path / "map.nc").json
@@ -50,6 +51,7 @@ def test_a_file_that_is_not_netcdf_is_explained(tmp_path):
 
 
 @pytest.mark.parametrize("planner", ["default", "lawnmower", "random_walk", "random"])
+@pytest.mark.slow
 def test_tracks_keep_to_the_speed_limit_in_the_files_own_indices(truth, tmp_path, planner):
     flags = ["--speed-pixels", 2, "--planner", planner, "--tracks", tmp_path / "t.csv"]
     cli("evaluate", "--truth", truth, *FLAGS, *flags, "--out", tmp_path / "m.nc")
@@ -61,6 +63,7 @@ def test_tracks_keep_to_the_speed_limit_in_the_files_own_indices(truth, tmp_path
         assert mapped["std"].values[tracks.step - 40, tracks.row, tracks.col].max() < 0.2
 
 
+@pytest.mark.slow
 def test_planners_are_compared_over_seeds(truth, tmp_path):
     flags = ["--planner", "greedy,random", "--seeds", 2, "--plot", tmp_path / "p.png"]
     results = cli("evaluate", "--truth", truth, *FLAGS, *flags).json["planners"]

@@ -28,6 +28,7 @@ def values(steps=30):
     return rng.normal(20 + 5 * drawn(PLACES, steps, 400, 4, rng), 0.3)
 
 
+@pytest.mark.slow
 def test_the_true_model_is_honest_and_the_baselines_are_what_they_say(tmp_path):
     table, read = write_readings(tmp_path / "a.csv", read_at(PLACES, values())), values()
     flags = ["-c", write_config(tmp_path, field=TRUE), "--folds", 15, "--plot", tmp_path / "p.png"]
@@ -44,6 +45,7 @@ def test_the_true_model_is_honest_and_the_baselines_are_what_they_say(tmp_path):
     assert (tmp_path / "p.png").stat().st_size > 20_000
 
 
+@pytest.mark.slow
 def test_a_biased_node_and_a_model_that_is_too_sure_both_show(tmp_path):
     read = values()
     read[:, 7] += 15

@@ -47,6 +47,7 @@ def drive(engine, outcome, steps, events=()):
     planner=st.sampled_from(["greedy", "greedy", "greedy", "lawnmower", "random_walk", "parked"]),
     sample_every=st.sampled_from([None, 150]),
 )
+@pytest.mark.slow
 def test_no_target_is_out_of_reach_no_way_is_forbidden_and_nobody_is_stranded(
     seed, closed, speed, planner, sample_every
 ):
@@ -121,6 +122,7 @@ def test_a_price_on_distance_saves_travel():
     assert travelled(3) < travelled(0) / 2
 
 
+@pytest.mark.slow
 def test_planning_for_readings_on_the_way_makes_more_of_them():
     def claimed(travel):
         engine = engine_of(16, field={"memory": "10s", "range": 250}, travel=travel)
@@ -163,10 +165,12 @@ def test_a_broken_robot_is_noticed_and_not_counted_on(fault):
     assert last.outcome.states["robot-000"] == "active"
 
 
+@pytest.mark.slow
 def test_the_fleet_closes_ranks_when_a_third_of_it_fails():
     assert settled_error(3, 1, 0, 10, 80) <= 1.1 * settled_error(2, 0, 0, 10, 80)
 
 
+@pytest.mark.slow
 def test_lost_and_late_messages_leave_the_error_bars_honest():
     engine = engine_of(field={"memory": "10s"})
     score = fast.run(World(engine.model, fleet(3, speed=200, loss=0.2, delay_steps=3)), engine, 150)

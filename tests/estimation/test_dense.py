@@ -143,6 +143,7 @@ def test_memory_is_the_time_in_which_a_reading_fades_to_one_over_e():
         {"wind": [3, 1], "stationary": {"std": 10, "range": 5000, "kernel": "squared_exponential"}},
     ],
 )
+@pytest.mark.slow
 def test_ten_thousand_nearly_noiseless_steps_keep_the_covariance_sound(field):
     rng, belief = np.random.default_rng(3), DenseBelief.prior(model_of(5, std=1e3, **field))
     for _ in range(10_000):

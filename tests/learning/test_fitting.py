@@ -32,6 +32,7 @@ def round_trip(model):
     return read_model(file)
 
 
+@pytest.mark.slow
 def test_range_memory_and_wind_are_recovered():
     """On half the benchmark's data, so with more room for the sample's own variation."""
     assert max(recovery_errors(0, side=24, steps=300)) <= 0.3
@@ -50,6 +51,7 @@ def test_wind_and_noise_are_recovered_from_scattered_readings():
     assert fingerprint(round_trip(found)) == fingerprint(found)
 
 
+@pytest.mark.slow
 def test_a_field_of_a_few_patterns_with_a_daily_cycle_gets_the_learned_model():
     rng, hours = np.random.default_rng(0), np.arange(240)
     patterns, amplitudes = rng.normal(size=(4, 100)), np.zeros((240, 3))
@@ -64,6 +66,7 @@ def test_a_field_of_a_few_patterns_with_a_daily_cycle_gets_the_learned_model():
     assert fingerprint(round_trip(fit.model)) == fingerprint(fit.model)
 
 
+@pytest.mark.slow
 def test_a_log_normal_field_gets_a_transform_and_honest_intervals(tmp_path):
     frames = np.exp(frames_of(model_of(12, mean=0, std=1.2, memory=8, kernel="matern"), 100))
     truth = write_frames(tmp_path / "a.nc", frames.reshape(100, 12, 12))
@@ -156,6 +159,7 @@ def test_the_utrecht_sensors_are_reported_as_two_groups(data, tmp_path):
     assert 50 < 1 / few["factor"] < 200
 
 
+@pytest.mark.slow
 def test_a_cold_start_nears_the_true_model():
     assert cold_start(0, False, 12, 60) <= 1.15 * cold_start(0, True, 12, 60)
 

@@ -62,6 +62,7 @@ def later_without(silent):
     return read_at(PIXELS[sites], later, times=np.arange(140, 200) + 0.5)
 
 
+@pytest.mark.slow
 def test_a_station_that_falls_silent_keeps_its_character():
     (sites, truth, _, fit), silent = network(), [2, 3, 4, 5, 6, 7]
     mean, std = mapped(fit.model, later_without(silent))[:, :, sites[silent]]
@@ -69,6 +70,7 @@ def test_a_station_that_falls_silent_keeps_its_character():
     assert 0.84 < np.mean(np.abs(mean - truth[140:, silent]) < 1.645 * std) < 0.97
 
 
+@pytest.mark.slow
 def test_stations_that_vary_together_are_learned_however_far_apart():
     sites, truth, _, fit = network()
     assert "linked" in fit.chosen
@@ -134,6 +136,7 @@ def test_the_simulator_draws_a_truth_that_agrees_with_what_is_known():
     assert np.std(usual - truth[:140].mean(axis=0)) < 1
 
 
+@pytest.mark.slow
 def test_init_writes_the_same_model_as_keys_and_a_file_of_places(tmp_path):
     sites, _, values, _ = network()
     table = write_readings(tmp_path / "a.csv", read_at(PIXELS[sites[:12]], values[:80, :12]))
@@ -159,6 +162,7 @@ def test_init_writes_the_same_model_as_keys_and_a_file_of_places(tmp_path):
     assert "c.places.zip" in cli("check", "-c", tmp_path / "c.toml").error
 
 
+@pytest.mark.slow
 def test_a_daily_cycle_that_differs_by_place_is_learned_across_a_gap_of_a_month():
     rng, hours = np.random.default_rng(1), np.r_[:72, 792:864]
     sites, inland = rng.choice(100, 12, replace=False), PIXELS[:, 0] / 1000

@@ -9,6 +9,7 @@ MAP = "/api/v1/map.json"
 
 
 @pytest.mark.parametrize("steps", [3, 9])
+@pytest.mark.slow
 def test_a_daemon_with_no_field_learns_one_and_recovers_exactly(broker, tmp_path, steps):
     path = live_config(tmp_path, broker, 6, field=None, clock={"late": 1})
     with daemon_thread(path) as web:

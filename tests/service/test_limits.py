@@ -83,6 +83,7 @@ topics = st.sampled_from(
     [{}, pytest.param({"crs": "EPSG:32631"}, marks=pytest.mark.slow)],
     ids=["local", "projected"],
 )
+@pytest.mark.slow
 def test_no_payload_crashes_the_daemon_or_spoils_the_estimate(broker, tmp_path, area):
     with (
         daemon_thread(live_config(tmp_path, broker, 4, area=area)) as web,

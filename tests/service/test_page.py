@@ -71,6 +71,7 @@ def test_the_page_waits_for_a_reading_and_then_shows_an_event(page, broker, tmp_
         page.goto("about:blank")
 
 
+@pytest.mark.slow
 def test_values_history_scrubbing_keyboard_and_a_restart(page, broker, tmp_path):
     path, hostile = (
         live_config(tmp_path, broker, map={"units": "K"}),
