@@ -1,7 +1,8 @@
 import json
-import pytest
 import subprocess
 import sys
+
+import pytest
 
 
 @pytest.mark.slow

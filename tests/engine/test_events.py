@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from fieldfleet.engine.events import Ruling, Status
+from fieldfleet.engine.events import ModelChange, Ruling, Status
 from fieldfleet.model.readings import AT_LEAST
 from fieldfleet_sim.fast import turns
 from fieldfleet_sim.settings import SimSettings
@@ -273,3 +273,27 @@ def test_a_lone_boat_that_finds_a_source_again_is_believed_at_once():
         outcome = engine.step(step, readings(("boat", step + 0.5, x, 50, value)))
         assert bool(outcome.suspects) == (step == 4)
     assert outcome.events[0].confirmed
+
+
+def after_showers(lone):
+    """Five gauges of a dry network have a shower. Later another reads `lone`."""
+    values = np.zeros((12, len(PLACES)))
+    values[5, [0, 1, 2, 5, 6]] = 30, 22, 18, 25, 20
+    values[11, -1] = lone
+    return play(values, field=FIELD | {"mean": 0, "std": 2})[-1]
+
+
+def test_a_lone_shower_is_believed_once_the_fleet_has_seen_its_like():
+    outcome = after_showers(45)
+    assert not outcome.suspects
+    assert at(outcome, PLACES[-1]).mean > 30
+    assert after_showers(450).suspects == ["s24"]
+
+
+def test_earlier_surprises_are_sized_again_by_a_narrower_model():
+    engine = engine_with()
+    engine.step(0, readings(*row_of(0, ordinary()[0])))
+    state = engine.tracker.current
+    narrow = engine_with(field=FIELD | {"std": 1, "noise_std": 0.1}).model
+    after = state.changed(ModelChange(0.9, narrow))
+    assert after.recent.surprise == pytest.approx(5 * state.recent.surprise)

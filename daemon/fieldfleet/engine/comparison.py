@@ -16,7 +16,7 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from fieldfleet.arrays import Bools, Floats, Ints
-from fieldfleet.engine.likeness import Likeness
+from fieldfleet.engine.likeness import Likeness, likeness_of
 from fieldfleet.engine.recent import Recent
 from fieldfleet.estimation.belief import Belief
 from fieldfleet.model.field import FieldModel
@@ -34,11 +34,6 @@ _AT_ONCE = 300  # readings that the map's prediction is conditioned on
 _NEIGHBOURS = 4  # the distance to the furthest of so many peers is a reading's reach
 _LEAST_REACH = 1.5  # pixels
 _FEWEST_FOR_UNREST = 3  # peers
-_LATELY, _FEWEST_FOR_PATCHES = 10, 5  # steps, and nodes
-_PATCHY_SHARE, _LARGEST_BY_CHANCE = (
-    0.8,
-    2.0,
-)  # of the nodes, and their largest surprise in that time
 
 
 class Peers(NamedTuple):
@@ -222,15 +217,22 @@ def compare(
     )
 
 
-def patchiness(recent: Recent, step: int) -> float:
-    """Above one in a field such as showers, in which most nodes have lately had a surprise."""
-    lately = recent.where(~recent.held & (recent.step >= step - _LATELY))
-    names, node = np.unique(lately.node, return_inverse=True)
-    if len(names) < _FEWEST_FOR_PATCHES:
-        return 1.0
-    largest = np.zeros(len(names))
-    np.maximum.at(largest, node, np.abs(lately.surprise))
-    return max(float(np.quantile(largest, _PATCHY_SHARE, method="lower")) / _LARGEST_BY_CHANCE, 1.0)
+def reread(rows: Recent, old: FieldModel, new: FieldModel) -> Recent:
+    """Their comparisons, as the new model would have sized them.
+
+    A fit to a long calm and a few showers is narrow. It must not forget how patchy they were.
+    """
+
+    def size(each: Recent, model: FieldModel) -> Floats:
+        spread = np.sqrt(likeness_of(model).own_variance[each.site] + each.noise(model))
+        return np.asarray(np.abs(each.excess(model)) / spread)
+
+    moved = rows
+    if new.transform != old.transform:
+        moved = rows._replace(expected=new.latent(old.plain(rows.expected)))
+    before = size(rows, old)
+    ratio = np.divide(size(moved, new), before, out=np.ones(len(before)), where=before > 0)
+    return moved._replace(surprise=rows.surprise * ratio)
 
 
 def _unrest(sizes: Floats, found: Bools) -> Floats:

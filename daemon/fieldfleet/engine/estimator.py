@@ -12,6 +12,7 @@ from fieldfleet.arrays import Floats
 from fieldfleet.engine import admission, doubt
 from fieldfleet.engine.admission import DECLARED, IMPOSSIBLE, SPIKE, SUSPECT
 from fieldfleet.engine.bounds import UNBOUNDED, Bounds
+from fieldfleet.engine.comparison import reread
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.events import Change, Ruling, WindChange
 from fieldfleet.engine.field_events import FieldEvent, dated, events_in
@@ -115,7 +116,7 @@ class Estimator:
             return replace(self, wind=change.wind)
         if isinstance(change, Ruling):
             return self._ruled(change)
-        return self._under(change.model)
+        return self._reread_by(change.model)._under(change.model)
 
     def _ruled(self, ruling: Ruling) -> Self:
         rulings = {node: good for node, good in self.rulings.items() if node != ruling.node}
@@ -152,20 +153,22 @@ class Estimator:
         seen = Observations.merged(new.site, values, model.noise_of(new.value, new.variance))
         return seen._replace(variances=seen.variances + model.local_variance)
 
+    def _reread_by(self, model: FieldModel) -> Self:
+        """With the earlier comparisons on a new model's scale."""
+        same_scale = model.transform == self.model.transform
+        health = self.health if same_scale else self.health.on_another_scale()
+        return replace(self, recent=reread(self.recent, self.model, model), health=health)
+
     def _under(self, model: FieldModel) -> Self:
         """Starts a new model from the latest readings."""
-        recent, health = self.recent, self.health
-        if model.transform != self.model.transform:
-            expected = model.latent(self.model.plain(recent.expected))
-            recent, health = recent._replace(expected=expected), health.on_another_scale()
-        recent = recent._replace(misfit=np.zeros(len(recent.site)))
+        recent, health = self.recent._replace(misfit=np.zeros(len(self.recent.site))), self.health
         sound = (health.of(recent.node)["fault"] == 0) & ~recent.held
         kept = recent.where(sound).where(np.s_[-_CARRIED_OVER:])
         if model.knows_main_layer:
             kept = kept.where(kept.step > model.last_known_step)
         prior = self.belief.reset(model) if self.start is None else self.start(model, self.step)
         belief = prior.update(kept.as_of(self.step, model))
-        state = replace(self, belief=belief, recent=recent, health=health, scores=np.zeros(0))
+        state = replace(self, belief=belief, recent=recent, scores=np.zeros(0))
         return state._newly_credulous()
 
     def _guessed(self) -> Self:

@@ -8,9 +8,10 @@ import numpy as np
 
 from fieldfleet.arrays import Bools, Floats, Ints, Records, sum_by
 from fieldfleet.engine import offsets, outliers, repeats
-from fieldfleet.engine.comparison import WILD, Comparison, Evidence, compare, patchiness
+from fieldfleet.engine.comparison import WILD, Comparison, Evidence, compare
 from fieldfleet.engine.health import Fault, Findings, Health, State, judge
 from fieldfleet.engine.likeness import likeness_of
+from fieldfleet.engine.precedent import precedent_in
 from fieldfleet.engine.recent import Recent, Standing
 from fieldfleet.engine.settings import SensorSettings
 from fieldfleet.engine.wildness import Wildness
@@ -51,7 +52,7 @@ class Scrutiny:
         seen = compare(evidence, self.belief, distrusted, usual, self.widening)
         new = new._replace(expected=seen.expected, surprise=seen.surprise, reach=seen.reach)
         wildness = Wildness(model, self.widening)
-        wild = wildness.wild(new, seen, patchiness(recent, step), record, before, node)
+        wild = wildness.wild(new, seen, precedent_in(recent, step), record, before, node)
         new = new._replace(
             standing=np.where(wild, Standing.HELD, Standing.PLAIN),
             unusual=np.where(

@@ -7,6 +7,7 @@ import numpy as np
 from fieldfleet.arrays import Bools, Floats, Ints, Records, sum_by
 from fieldfleet.engine.comparison import WILD, Comparison, Evidence
 from fieldfleet.engine.likeness import likeness_of
+from fieldfleet.engine.precedent import Precedent
 from fieldfleet.engine.recent import Recent
 from fieldfleet.model.field import FieldModel
 
@@ -30,20 +31,22 @@ class Wildness:
         self,
         new: Recent,
         seen: Comparison,
-        patchy: float,
+        precedent: Precedent,
         record: Records,
         before: Records,
         node: Ints,
     ) -> Bools:
         """Far out once, or somewhat out for long. It notes each node's trend."""
-        surprise = seen.surprise / np.maximum(seen.unrest, patchy)
+        surprise = seen.surprise / np.maximum(seen.unrest, precedent.patchiness)
         mean = sum_by(node, np.clip(surprise, -WILD, WILD)) / np.bincount(node)
         record["trend"] += _TREND_RATE * (mean - record["trend"])
         was_wild, trend = before["run"] > 0, record["trend"][node] * np.sign(surprise)
         far = seen.set_aside & (np.abs(surprise) > np.where(was_wild, _STILL_WILD, WILD))
         limit = self._trend_limit(new, before) * np.where(was_wild, _STILL_WILD_TREND, 1)
         lasting = (trend > limit) & (np.abs(surprise) > _PART_OF_TREND)
-        return np.asarray((far | lasting) & ~self._part_of_an_event(new))
+        dry, heaviest = precedent.showers
+        shower = (new.value > dry) & (new.value <= heaviest)
+        return np.asarray(((far & ~shower) | lasting) & ~self._part_of_an_event(new))
 
     def _trend_limit(self, new: Recent, before: Records) -> Floats:
         """Higher for a node that reads much the same part of the field in each step."""
