@@ -100,13 +100,13 @@ def voyage(seed, protocol, steps=25, robots=2, travel=None, **more):
     return Voyage(aground, sum(away), report["under_way"], report["closest"], lines)
 
 
-def error_with(seed, protocol, steps=60):
+def error_with(seed, protocol, steps=60, link=None):
     """RMSE and the share of time under way. Ideal robots arrive at once, at the same true speed."""
     config, model, terrain, _ = setting(seed)
     fleet = {"robots": 3, "buses": 0, "buoys": 0, "fixed": 0, "seed": seed, "speed": 0.75 * SPEED}
     if protocol != "instant":
         fleet |= FLAWS | {"speed": SPEED, "speed_factor": 0.75, "protocol": protocol}
-    world = World(model, SimSettings(**fleet), terrain=terrain)
+    world = World(model, SimSettings(**fleet | (link or {})), terrain=terrain)
     score = fast.run(world, config.build_engine(model, 0, terrain), steps)
     return score.rmse, world.logbook.report()["under_way"] or 1.0
 
@@ -116,11 +116,14 @@ def run():
     ideal = np.mean([e[0] for e in in_parallel(error_with, [(s, "instant") for s in seeds])])
     for protocol in PROTOCOLS:
         rmse, share = np.mean(in_parallel(error_with, list(product(seeds, [protocol]))), axis=0)
+        prompt = [(seed, protocol, 60, {"latency": 0, "loss": 0}) for seed in seeds[:2]]
+        at_best = np.mean([each[1] for each in in_parallel(error_with, prompt)])
         runs = in_parallel(voyage, list(product(range(100, 120), [protocol])))
         aground, stranded = (sum(each[index] for each in runs) for index in (0, 1))
         yield Row(
             f"Robots of the kind `{protocol}`",
-            f"under way {share:.1%} of the time; RMSE {rmse / ideal:.2f} × that of ideal ones; "
+            f"under way {share:.1%} of the time ({at_best:.1%} on a link with no delay or loss); "
+            f"RMSE {rmse / ideal:.2f} × that of ideal ones; "
             f"{aground:.0f} m aground and {stranded} stranded in {len(runs)} voyages",
             "≥ 90%; ≤ 1.1 ×; 0, 0",
             share >= 0.9 and rmse <= 1.1 * ideal and not (aground or stranded),

@@ -23,6 +23,9 @@ State = Literal[
     "active", "paused", "astray", "recalled", "returning", "charging", "silent", "stuck"
 ]
 
+WORKING = ("active", "silent", "stuck")
+HOMEWARD = ("recalled", "returning")
+
 _JUDGED_OVER = 2  # pixels of travel asked for; over less, GPS error would decide
 _ENOUGH_PROGRESS = 0.25
 

@@ -13,14 +13,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.engine import separation
+from fieldfleet.engine import right_of_way, separation
 from fieldfleet.engine.appraisal import Appraisal
-from fieldfleet.engine.conduct import State
+from fieldfleet.engine.conduct import HOMEWARD, WORKING, State
 from fieldfleet.engine.events import Command, Control, Event, NoGo, Status, Target
-from fieldfleet.engine.robot import Plan, Robot
+from fieldfleet.engine.robot import Plan, Robot, Told
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings
-from fieldfleet.engine.steering import HOMEWARD, WORKING, Order, Steering
+from fieldfleet.engine.steering import Order, Steering
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import Readings, start_of, step_of
 from fieldfleet.planning.roads import Roads
@@ -120,12 +120,36 @@ class Helm:
         return [each for _, each in sorted(self._robots.items()) if each.node.online]
 
     def _steering(self, robot: Robot, step: int, now: float, with_others: bool = True) -> Steering:
-        appraisal, apart, others = self._appraisal(), self._settings.travel.separation, None
-        if apart and with_others:
-            passages = (each.passage for each in self._online() if each is not robot)
-            home = appraisal.dock_of(robot) if robot.state in HOMEWARD else None
-            others = separation.claimed(passages, home, self.roads.waters, apart)
-        return Steering(appraisal, now, step, self.live, apart, others)
+        appraisal, apart = self._appraisal(), self._settings.travel.separation
+        if not (apart and with_others):
+            return Steering(appraisal, now, step, self.live, apart, None)
+        rest, waters = [each for each in self._online() if each is not robot], self.roads.waters
+        home = appraisal.dock_of(robot) if robot.state in HOMEWARD else None
+        others = separation.claimed((each.passage for each in rest), home, waters, apart)
+        asked = [each.precedence.lane for each in rest if each.rank < robot.rank]
+        lanes = right_of_way.shape_of([each for each in asked if each is not None], waters)
+        lanes = separation.beyond_harbour(lanes, home, waters, apart)
+        return Steering(appraisal, now, step, self.live, apart, others, lanes)
+
+    def _review_lane(self, robot: Robot, appraisal: Appraisal, now: float) -> None:
+        """A lane is kept while the robot can use it and somebody is waiting for it."""
+        if (lane := robot.precedence.lane) is None:
+            return
+        waters, apart = self.roads.waters, self._settings.travel.separation
+        home = appraisal.dock_of(robot) if robot.state in HOMEWARD else None
+        shape = separation.beyond_harbour(
+            right_of_way.shape_of([lane], waters), home, waters, apart
+        )
+        gaps = {
+            each: shape.distance(waters.hull(each.passage.end[None]))
+            for each in self._online()
+            if each is not robot and shape is not None
+        }
+        unable = (e for e in (robot, *gaps) if not e.can_move(now, self._seconds, self.roads))
+        barred = any(each is robot or gaps[each] < apart for each in unable)
+        waited_within = right_of_way.CLEAR * apart + 2 * waters.pixel
+        if barred or min(gaps.values(), default=np.inf) > waited_within:
+            robot.precedence.release()
 
     def _moment(self, step: int) -> tuple[int, float]:
         """The step that is open, and the time."""
@@ -182,6 +206,7 @@ class Helm:
             for robot in self._online():
                 robot.plan, robot.owes_reading = plans.get(robot.node.name), False
                 self._reappraise(robot, appraisal)
+                self._review_lane(robot, appraisal, now)
                 order = self._steering(robot, step, now).order_for(robot, at_step=True)
                 if order is not None:
                     targets.append(self._target(robot, order, step))
@@ -232,12 +257,14 @@ class Helm:
         elif robot.state == "astray" or not steering.must_halt(robot):
             return None
         order = steering.hold(robot)
-        return None if robot.told == (robot.state, True) else self._target(robot, order, step)
+        return (
+            None if robot.told == Told(robot.state, hold=True) else self._target(robot, order, step)
+        )
 
     def _carry_on(self, robot: Robot, step: int, now: float) -> Target | None:
         assert robot.told is not None
         robot.state = self._appraisal().state_of(robot, self._command_for(robot))
-        changed, passage = robot.state != robot.told[0], robot.passage
+        changed, passage = robot.state != robot.told.state, robot.passage
         wants_more = not passage.routes or passage.halted is not None or robot.counts_waypoints
         wants_more = wants_more or self._is_due(robot, step, now)
         if not (
@@ -245,13 +272,13 @@ class Helm:
         ):
             return None
         order = self._steering(robot, step, now).order_for(robot, at_step=False)
-        if order is None or (order.route is None and robot.told == (robot.state, True)):
+        if order is None or (order.route is None and robot.told == Told(robot.state, hold=True)):
             return None
         return self._target(robot, order, step)
 
     def _target(self, robot: Robot, order: Order, step: int) -> Target:
         route, grid = order.route, self._grid
-        robot.told = robot.state, route is None
+        robot.told = Told(robot.state, hold=route is None)
         places = robot.passage.place[None] if route is None else route.waypoints
         waypoints = tuple(map(tuple, np.column_stack(grid.coordinates(*places.T)).tolist()))
         assert robot.node.x is not None
@@ -304,10 +331,8 @@ class Helm:
                 then = replace(node, x=x, y=y, located=record["located"], passed=record["passed"])
                 then = replace(then, read=min(node.read, then.located))
                 robot = self._robots[name] = Robot.restored(then, record, self._grid)
-                robot.told = (
-                    "active",
-                    False,
-                )  # so that it hears of an instruction before the first step
+                # So that it hears of an instruction before the first step.
+                robot.told = Told("active", hold=False)
                 if node.located > then.located:
                     robot.hear(node, self.roads, self._seconds, self._arrival)
                 else:

@@ -2,14 +2,15 @@
 
 from collections import deque
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.engine.conduct import Conduct, State
+from fieldfleet.engine.conduct import HOMEWARD, WORKING, Conduct, State
 from fieldfleet.engine.pace import Pace
 from fieldfleet.engine.passage import Passage, Progress, Route
+from fieldfleet.engine.right_of_way import Precedence
 from fieldfleet.engine.roster import Node
 from fieldfleet.model.grid import Grid
 from fieldfleet.planning.roads import Roads
@@ -20,6 +21,13 @@ _NEAR_ITS_WAY = 0.15  # of a step's reach, and at most half a pixel
 _STILL_FOR = 4.0  # times what it would take to leave the place
 _MOST_STILL = 2.0  # steps
 _OVERDUE = 2.5  # times the time that its routes should take, and a step more
+
+
+class Told(NamedTuple):
+    """Of its last target."""
+
+    state: State
+    hold: bool
 
 
 @dataclass(eq=False)
@@ -52,10 +60,9 @@ class Robot:
     owes_reading: bool = False  # it has arrived, and a new route might cut its reading short
     probed: bool = False  # it was asked for a reading, to learn where it is
     restarted: float = -np.inf  # when it was last given a route in place of its open ones
-    blocked: int = 0  # steps in which other robots left it no way
     course: tuple[Roads, Floats] | None = None  # the whole way to a goal, and what it was found on
-    aside: Floats | None = None  # where it is going, to let them pass
-    told: tuple[State, bool] | None = None  # the last target's state, and whether it was a hold
+    precedence: Precedence = field(default_factory=Precedence)
+    told: Told | None = None
     trail: deque[Floats] = field(default_factory=lambda: deque(maxlen=_TRAIL))
     _statuses: tuple[float, float] = (-np.inf, -np.inf)  # when the last two gave a position
     _still: tuple[Floats, float] | None = None  # where it has stayed, and since when
@@ -74,6 +81,15 @@ class Robot:
     @property
     def counts_waypoints(self) -> bool:
         return self.node.passed is not None
+
+    @property
+    def rank(self) -> tuple[int, str]:
+        """The lowest has the right of way."""
+        return self.precedence.rank(self.state, self.node.name)
+
+    def can_move(self, now: float, step_seconds: float, roads: Roads) -> bool:
+        free = self.state in WORKING or (self.state in HOMEWARD and not self.docked)
+        return free and not self.is_overdue(now, step_seconds, roads)
 
     def keeps_reporting(self, now: float, step_seconds: float) -> bool:
         return self.counts_waypoints or now - self._statuses[0] <= _REPORTS_WITHIN * step_seconds

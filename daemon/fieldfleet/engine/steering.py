@@ -16,24 +16,24 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+import shapely
 
 from fieldfleet.arrays import Bools, Floats
-from fieldfleet.engine import separation
+from fieldfleet.engine import right_of_way, separation
 from fieldfleet.engine.appraisal import Appraisal
+from fieldfleet.engine.conduct import HOMEWARD
 from fieldfleet.engine.lookout import Lookout
 from fieldfleet.engine.passage import Route
-from fieldfleet.engine.robot import Robot
+from fieldfleet.engine.robot import Robot, Told
 from fieldfleet.model.readings import start_of, step_of
 
-WORKING = ("active", "silent", "stuck")
-HOMEWARD = ("recalled", "returning")
 _AHEAD = 1.3  # steps of route, for a robot that counts its waypoints
 _NEAR_THE_END = 0.7  # of a step's reach
 _SOON, _TAKEN_UP_AFTER = 0.35, 0.15  # steps
 _LEEWAY = 1.5  # times the time that a route should take
 _MOST_ROUTES = 4  # unanswered; after that it only hears the last again
+_ROUNDING = 0.999
 _TOO_SHORT = 0.3  # of a way, when other robots leave it no more
-_YIELDS_AFTER = 2  # blocked steps
 
 
 class Order(NamedTuple):
@@ -51,6 +51,7 @@ class Steering:
     live: bool  # an arrival is answered at once, and not only at the next step
     separation: float
     others: Any  # where the other robots may be, if there is a separation
+    lanes: Any = None  # that it must leave to them
 
     @property
     def _lookout(self) -> Lookout:
@@ -71,7 +72,7 @@ class Steering:
     def starts_afresh(self, robot: Robot) -> bool:
         """Its open routes no longer say where it is going."""
         roads, seconds = self.appraisal.roads, self.appraisal.step_seconds
-        turned_home = robot.state in HOMEWARD and (robot.told or ("",))[0] not in HOMEWARD
+        turned_home = robot.state in HOMEWARD and not (robot.told and robot.told.state in HOMEWARD)
         return bool(robot.passage.routes) and (
             robot.passage.halted is not None
             or turned_home
@@ -87,7 +88,7 @@ class Steering:
             return self._lead_back(robot)
         homeward = robot.state in HOMEWARD
         closing_in = bool(robot.passage.routes) or robot.passage.short_of is not None
-        sent_home = robot.told is not None and robot.told[0] in HOMEWARD and not robot.told[1]
+        sent_home = robot.told is not None and robot.told.state in HOMEWARD and not robot.told.hold
         if (
             robot.state in ("charging", "recalled")
             and robot.docked
@@ -100,7 +101,7 @@ class Steering:
             return self.hold(robot)
         if self.must_halt(robot):
             return self.hold(robot)
-        if not homeward and robot.plan is None:
+        if not homeward and robot.plan is None and not self._is_in_a_lane(robot.passage.end):
             wanted = robot.passage.routes and robot.passage.halted is None
             return self._again(robot) if wanted else self.hold(robot)
         if not robot.passage.routes:
@@ -123,18 +124,17 @@ class Steering:
         return soon and self.now - began > _TAKEN_UP_AFTER * seconds
 
     def _reach(self, robot: Robot) -> float:
-        return robot.speed * self.appraisal.step_seconds
+        speed = robot.speed
+        if self.live and robot.state in HOMEWARD:
+            # A slow link is learned as slowness, and each further route would wait for it again.
+            speed = max(speed, robot.node.speed or 0.0)
+        return speed * self.appraisal.step_seconds
 
     def _next_way(self, robot: Robot, start: Floats, reach: float) -> Floats | None:
         """Within reach and clear of other robots. The plan keeps it until it is `_taken`."""
         roads, plan = self.appraisal.roads, robot.plan
-        if (
-            robot.aside is not None
-            and roads.length(start, robot.aside) <= 1e-6 * roads.pixel_length
-        ):
-            robot.aside = None
-        if robot.aside is not None:
-            way = self._course(robot, start, robot.aside)
+        if (refuge := self._refuge(robot, start)) is not None:
+            way = self._course(robot, start, refuge)
         elif robot.state in HOMEWARD:
             way = None if robot.home is None else self._course(robot, start, robot.home)
         elif plan is None:
@@ -147,13 +147,35 @@ class Steering:
                 del plan.onward[0]
             way = self._course(robot, start, plan.onward[0]) if plan.onward else None
         if way is None:
-            robot.aside = None
+            robot.precedence.release()
             return None
         way = self._apart(robot, start, way, reach)
         before = robot.passage.left(roads)
         if robot.state not in HOMEWARD and not self.appraisal.can_return(robot, before, start, way):
             return None
         return way
+
+    def _is_in_a_lane(self, place: Floats) -> bool:
+        here = self.appraisal.roads.waters.hull(place[None])
+        return self.lanes is not None and bool(self.lanes.distance(here) < self._lane_room)
+
+    @property
+    def _lane_room(self) -> float:
+        return separation.MARGIN * self.separation * _ROUNDING
+
+    def _refuge(self, robot: Robot, start: Floats) -> Floats | None:
+        """Where it must go first, if it is in the lane of a robot that has the right of way."""
+        own = robot.precedence
+        if not self._is_in_a_lane(start):
+            own.refuge = None
+        elif own.refuge is None or self._is_in_a_lane(own.refuge):
+            roads = self.appraisal.roads
+            if self.others is not None:
+                roads = separation.round_about(roads, start, self.others, self.separation)
+            own.release()
+            own.refuge = right_of_way.refuge_from(self.lanes, start, roads, self.separation)
+            own.cornered = own.refuge is None
+        return own.refuge
 
     def _course(self, robot: Robot, start: Floats, goal: Floats) -> Floats | None:
         """A way that takes several routes is kept, as each new one might begin by going back."""
@@ -169,22 +191,19 @@ class Steering:
 
     def _apart(self, robot: Robot, start: Floats, way: Floats, reach: float) -> Floats:
         roads, apart, others = self.appraisal.roads, self.separation, self.others
+        if self.lanes is not None and not self._is_in_a_lane(start):
+            others = shapely.union_all([others, self.lanes])
         wanted = roads.cut(start, way, reach)
         if others is None:
             return wanted
         best = separation.clear_part(start, wanted, others, roads.waters, apart)
         enough = _TOO_SHORT * roads.length(start, wanted)
         if roads.length(start, best) < enough:
-            narrowed = separation.round_about(roads, start, others, apart)
-            detour = narrowed.way(start, way[-1])
-            if detour is None and robot.blocked >= _YIELDS_AFTER:
-                rng = np.random.default_rng([self.step % 2**32, *robot.node.name.encode()])
-                robot.aside = separation.aside(narrowed, start, reach, apart, rng)
-                detour = None if robot.aside is None else narrowed.way(start, robot.aside)
+            detour = separation.round_about(roads, start, others, apart).way(start, way[-1])
             if detour is not None:
                 detour = roads.cut(start, detour, reach)
                 best = separation.clear_part(start, detour, others, roads.waters, apart)
-        robot.blocked = robot.blocked + 1 if roads.length(start, best) < enough else 0
+        robot.precedence.note(np.vstack([start, way]), roads.length(start, best) < enough)
         return best
 
     def _taken(self, robot: Robot, way: Floats) -> None:
@@ -291,7 +310,7 @@ class Steering:
 
     def _lead_back(self, robot: Robot) -> Order | None:
         roads, passage, seconds = self.appraisal.roads, robot.passage, self.appraisal.step_seconds
-        leading = robot.told == ("astray", False)
+        leading = robot.told == Told("astray", hold=False)
         known = robot.keeps_reporting(self.now, seconds) or robot.is_overdue(
             self.now, seconds, roads
         )

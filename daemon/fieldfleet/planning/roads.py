@@ -65,10 +65,12 @@ class Roads:
         _ = self.region
 
     def nodes_near(self, place: Floats, limit: float) -> Floats:
-        """Places that can be reached within the limit."""
+        """Places that can be reached within the limit, nearest first."""
         if self.open or (entry := self._entry(place)) == NOWHERE:
             return np.zeros((0, 2))
-        return np.asarray(self._mesh.nodes[np.isfinite(self._search(entry, limit)[0])])
+        distance = self._search(entry, limit)[0]
+        order = np.argsort(distance, kind="stable")
+        return np.asarray(self._mesh.nodes[order[np.isfinite(distance[order])]])
 
     def region_at(self, place: Floats) -> int:
         if self.open:
