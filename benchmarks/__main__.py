@@ -12,6 +12,7 @@ NAMES = [
     "coverage",
     "travel",
     "voyages",
+    "surveys",
     "service",
     "learning",
     "fields",

@@ -26,10 +26,17 @@ _ACT_AT = 0.75
 
 class LiveRun:
     def __init__(
-        self, world: World, config: Config, reveal: Callable[[int, Floats], None] | None = None
+        self,
+        world: World,
+        config: Config,
+        reveal: Callable[[int, Floats], None] | None = None,
+        continuous: bool = False,
     ) -> None:
-        """`reveal` is told the true field before the daemon maps it."""
-        self._reveal = reveal
+        """`reveal` is told the true field before the daemon maps it.
+
+        `continuous` says that the field is read all through a step, as it is by vessels.
+        """
+        self._reveal, self._continuous = reveal, continuous or bool(world.vessels)
         self._world, self._config = world, config
         self._radio = Radio(config.mqtt, [node.name for node in world.nodes])
         self.score = Score()
@@ -109,6 +116,7 @@ class LiveRun:
         radio, world, earlier = self._radio, self._world, None
         while True:
             step, readings = max(step + 1, step_of(time.time(), self._config.clock.step)), 0
+            time.sleep(max(start_of(step, self._config.clock.step) - time.time(), 0))
             for due, traffic in world.slices(step, radio.orders):
                 time.sleep(max(due - time.time(), 0))
                 radio.send(traffic)
@@ -123,7 +131,7 @@ class LiveRun:
         radio, world, seconds = self._radio, self._world, self._config.clock.step
         radio.send(world.introduce(time.time()))
         step = step_of(time.time(), seconds)
-        if world.vessels:
+        if self._continuous:
             yield from self._in_real_time(step)
         while True:
             step = max(step + 1, step_of(time.time(), seconds))

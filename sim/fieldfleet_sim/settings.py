@@ -21,6 +21,26 @@ from fieldfleet_sim.incidents import Incident
 Count = Annotated[int, Field(ge=0, le=100_000)]
 
 
+Happening = Literal[
+    "guided", "manual", "hold", "lose_link", "regain_link", "lose_fix", "regain_fix", "slow_rates"
+]
+
+
+class Cue(Section):
+    at: DurationOrZero
+    do: Happening
+
+
+class BoatSettings(Section):
+    """Of the boat that `--mavlink` presents."""
+
+    sensor: Annotated[str, Field(pattern="^[ -~]{1,10}$")] = "TEMP"
+    every: Duration = 1.0
+    lag: DurationOrZero = 0.0
+    lost_acks: Share = 0.1
+    script: tuple[Cue, ...] = (Cue(at=3, do="guided"),)
+
+
 class SimSettings(Section):
     truth: Literal["model", "plume"] | Incident = "model"
     event_step: Annotated[int, Field(ge=1)] = 30
@@ -49,6 +69,7 @@ class SimSettings(Section):
     current: tuple[float, float] = (0.0, 0.0)
     latency: DurationOrZero = 0.0
     seed: Annotated[int, Field(ge=0)] = 0
+    mavlink: BoatSettings = BoatSettings()
 
     @model_validator(mode="after")
     def _can_sail(self) -> Self:

@@ -103,6 +103,12 @@ class Vessel(Robot):
                 taken.append((min(now, math.nextafter(end, start)), self.place, self.fix))
         return taken
 
+    def drift(self, seconds: float) -> None:
+        """With its motor off."""
+        if self._current.any():
+            self.place = self.place + self._current * seconds / self._scale
+            self.track.append(self.place)
+
     def _move(self, most: float) -> tuple[float, bool]:
         """A short way along its leg. Returns the seconds that took, and whether to read there."""
         settings, goal = self.settings, self._route[0]

@@ -23,6 +23,7 @@ from fieldfleet_sim.truth import Truth, drawn_from
 from fieldfleet_sim.vessel import Vessel
 from fieldfleet_sim.voyage import SLICES, Logbook, Post
 
+_BOAT, _BOAT_SPEED = 5, 2.0  # its stream of random numbers, and m/s
 _REPORTS_EVERY = 2  # slices
 
 
@@ -79,7 +80,7 @@ class World:
         self._faults = np.random.default_rng([settings.seed, 99])
         self._delayed: dict[int, list[Reading]] = {}
         self._steps = 0
-        roads = (terrain or Terrain.plain(model.grid)).roads(model.grid)
+        self._roads = roads = (terrain or Terrain.plain(model.grid)).roads(model.grid)
         self.robots = [self._robot(index, roads) for index in range(settings.robots)]
         self.vessels = [each for each in self.robots if isinstance(each, Vessel)]
         self.logbook, self.waters = Logbook(), roads.waters
@@ -109,6 +110,25 @@ class World:
         place = roads.places(int(rng.choice(free)) if len(free) else 0)
         kind = Robot if self.settings.protocol == "instant" else Vessel
         return kind(f"robot-{index:03d}", self.model, rng, place, self.settings, roads)
+
+    def launch(self, dock: tuple[float, float] | None) -> Vessel:
+        """A boat that is no node of this world, as something else speaks for it."""
+        roads, settings = self._roads, self.settings
+        place = self._robot(settings.robots, roads).place
+        if dock is not None:
+            region = roads.region_at(place)
+            place = roads.berth_for(np.array(self.model.grid.row_col(*dock)), region)
+        own = {"protocol": "switches", "speed": settings.speed or _BOAT_SPEED}
+        rng = self._stream(_BOAT, 0)
+        return Vessel("boat", self.model, rng, place, settings.model_copy(update=own), roads)
+
+    def sense(self, place: Floats, rng: np.random.Generator) -> float:
+        """The field with its noise; NaN where there is none."""
+        grid = self.model.grid
+        site = grid.site_at(*grid.coordinates(*place))
+        if site == OUTSIDE or not np.isfinite(self.frame[site]):
+            return math.nan
+        return float(self.frame[site] + self._noise_std * rng.standard_normal())
 
     def _fix(self, place: Floats) -> Floats:
         """Where a node believes that it is."""
@@ -205,11 +225,8 @@ class World:
     def _reading(
         self, node: Node, time: float, place: Floats, fix: Floats, label: str
     ) -> Reading | None:
-        grid = self.model.grid
-        site = grid.site_at(*grid.coordinates(*place))
-        if site == OUTSIDE or not np.isfinite(self.frame[site]):
+        if math.isnan(value := self.sense(place, node.rng)):
             return None
-        value = float(self.frame[site] + self._noise_std * node.rng.standard_normal())
         return Reading(node.name, time, *self._position(fix), value, None, label)
 
     def _begin(self, step: int) -> None:

@@ -6,6 +6,7 @@ import sys
 import typer
 
 from fieldfleet.cli import (
+    bridge,
     check,
     coverage,
     demo,
@@ -18,6 +19,7 @@ from fieldfleet.cli import (
     replay,
     run,
     sim,
+    survey,
     validate,
 )
 from fieldfleet.errors import InputError
@@ -40,10 +42,12 @@ for command in (
     validate.validate,
     evaluate.evaluate,
     place.place,
+    survey.survey,
     coverage.coverage,
     papers.papers,
 ):
     app.command()(command)
+app.add_typer(bridge.app, name="bridge")
 app.add_typer(export.app, name="export")
 
 

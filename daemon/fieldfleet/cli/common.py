@@ -1,9 +1,10 @@
 """Options and output that the commands share."""
 
+import math
 import signal
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
 
@@ -61,6 +62,37 @@ def with_flags(settings: Settings, **flags: Any) -> Settings:
         problem = error.errors()[0]
         flag = "".join(f"--{key}: ".replace("_", "-") for key in problem["loc"][:1])
         raise InputError(flag + problem["msg"].removeprefix("Value error, ")) from None
+
+
+def amount(flag: str, kind: Any, given: str) -> float:
+    """A flag's length, duration or speed, written as a key of that kind would be."""
+    from pydantic import ConfigDict, TypeAdapter, ValidationError
+
+    try:
+        return float(
+            TypeAdapter(kind, config=ConfigDict(allow_inf_nan=False)).validate_python(given)
+        )
+    except ValidationError as error:
+        cause = error.errors()[0]["msg"].removeprefix("Value error, ").removeprefix("Input ")
+        raise InputError(f"{flag}: {cause}") from None
+
+
+def pair(flag: str, given: str) -> tuple[float, float]:
+    with suppress(ValueError):
+        x, y = map(float, given.split(","))
+        if math.isfinite(x + y):
+            return x, y
+    raise InputError(f"{flag}: cannot read {given!r}; write two numbers, like 8.54,47.36")
+
+
+@contextmanager
+def needing_extra(extra: str) -> Iterator[None]:
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{error.name} is not installed; in the checkout, run: pip install '.[{extra}]'"
+        ) from None
 
 
 def report(as_json: bool, result: Mapping[str, Any], labels: Mapping[str, str]) -> None:
@@ -125,6 +157,7 @@ SCORE_LABELS = {
     "prior_rmse": "With no readings",
     "coverage90": "Truth inside the 90% intervals",
     "under_way": "Share of their time that robots were under way",
+    "driven": "Driven by the MAVLink boat (m)",
     "aground": "Driven on land or in a zone (m)",
     "closest": "Closest that two robots came (m)",
 }

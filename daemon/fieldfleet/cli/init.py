@@ -127,7 +127,7 @@ def _is_outline(path: Path) -> bool:
     with naming(path), path.open("rb") as file:
         head = file.read(1 << 16)
     text = head.decode(detect_encoding(head), "ignore")
-    return path.suffix.lower() == ".geojson" or bool(
+    return path.suffix.lower() in (".geojson", ".plan") or bool(
         re.search(r'"type"\s*:\s*"(Multi)?Polygon"', text)
     )
 

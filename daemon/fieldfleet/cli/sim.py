@@ -1,6 +1,6 @@
 """fieldfleet sim"""
 
-from contextlib import suppress
+from contextlib import nullcontext, suppress
 from itertools import islice
 from pathlib import Path
 from typing import Annotated
@@ -21,6 +21,9 @@ def sim(
     buses: Count = None,
     buoys: Count = None,
     fixed: Count = None,
+    mavlink: Annotated[
+        str | None, typer.Option(help="Present a boat here, such as udpout:127.0.0.1:14551.")
+    ] = None,
     seed: common.Seed = None,
     as_json: common.AsJson = False,
 ) -> None:
@@ -34,8 +37,9 @@ def sim(
     from fieldfleet_sim.world import World
 
     config = common.load_config(config_file)
+    alone = dict.fromkeys(("robots", "buses", "buoys", "fixed"), 0) if mavlink else {}
     settings = common.with_flags(
-        checked(SimSettings, config.sim, config_file, "sim"),
+        checked(SimSettings, config.sim | alone, config_file, "sim"),
         robots=robots,
         buses=buses,
         buoys=buoys,
@@ -48,8 +52,15 @@ def sim(
         model = guessed_model(model.grid, model.step_seconds, 20, 5).with_noise(0.1)
     frames = recorded(read_grid_file(truth, variable).history, model.grid) if truth else None
     common.interrupt_on_sigterm()
-    run = LiveRun(World(model, settings, frames, config.build_terrain(model.grid)), config)
-    with suppress(KeyboardInterrupt), run, common.progress("Simulating", steps) as advance:
+    world = World(model, settings, frames, config.build_terrain(model.grid))
+    run, boat = LiveRun(world, config, continuous=bool(mavlink)), None
+    if mavlink:
+        with common.needing_extra("mavlink"):
+            from fieldfleet_sim.rehearsal import Rehearsal
+        boat = Rehearsal(world, config, mavlink)
+    bar = common.progress("Simulating", steps)
+    with suppress(KeyboardInterrupt), run, boat or nullcontext(), bar as advance:
         for _ in islice(run.steps(), steps):
             advance(f"error {run.score.rmse:.3g}, claimed {run.score.claimed_rmse:.3g}")
-    common.report(as_json, run.report(), common.SCORE_LABELS)
+    result = run.report() | (boat.report() if boat else {})
+    common.report(as_json, result, common.SCORE_LABELS)

@@ -117,7 +117,8 @@ class Helm:
         return self.commands.get(robot.node.name, self.commands.get(None))
 
     def _online(self) -> list[Robot]:
-        return [each for _, each in sorted(self._robots.items()) if each.node.online]
+        robots = (each for _, each in sorted(self._robots.items()))
+        return [each for each in robots if each.node.online and each.node.kind == "robot"]
 
     def _steering(self, robot: Robot, step: int, now: float, with_others: bool = True) -> Steering:
         appraisal, apart = self._appraisal(), self._settings.travel.separation

@@ -73,7 +73,7 @@ class Robot:
     def first_seen(cls, node: Node, grid: Grid) -> "Robot":
         place = place_of(node, grid)
         origin = place if node.origin is None else np.array(grid.row_col(*node.origin))
-        robot = cls(node, Passage(place, node.located), origin)
+        robot = cls(node, Passage(place, node.located, numbered=node.passed or 0), origin)
         robot.trail.append(place)
         robot._statuses = -np.inf, node.reported
         return robot

@@ -25,7 +25,7 @@ from fieldfleet.model.field import MAIN, FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.kernels import Family, Kernel
 from fieldfleet.model.layers import Layer
-from fieldfleet.model.projection import LOCAL
+from fieldfleet.model.projection import LOCAL, LON_LAT
 from fieldfleet.model.transform import Transform, TransformName
 from fieldfleet.section import (
     ConfigPath,
@@ -72,6 +72,13 @@ class AreaSettings(Section):
     polygon: ConfigPath | None = None
     grid: ConfigPath | None = None
     pixel: Length | None = None
+
+    @model_validator(mode="before")
+    @classmethod
+    def _a_fence_is_in_degrees(cls, given: Any) -> Any:
+        if isinstance(given, dict) and str(given.get("polygon")).lower().endswith(".plan"):
+            return {"crs": LON_LAT, **given}
+        return given
 
     @model_validator(mode="after")
     def _one_outline(self) -> Self:

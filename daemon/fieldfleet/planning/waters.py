@@ -80,6 +80,13 @@ class Waters:
         shapely.prepare(area)
         return area
 
+    @property
+    def navigable(self) -> Any:
+        """The same, with room beyond the edge of a plain rectangle, which is no shore."""
+        if self._bounded:
+            return self.area
+        return self._limits.buffer(2 * self.berth, join_style="mitre").difference(self._zones)
+
     @cached_property
     def free(self) -> Any:
         """The water that is clear of the shore."""

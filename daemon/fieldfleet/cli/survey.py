@@ -1,0 +1,116 @@
+"""fieldfleet survey"""
+
+import time
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from fieldfleet.cli import common, tables
+from fieldfleet.errors import InputError
+
+if TYPE_CHECKING:
+    from fieldfleet.engine.estimator import Estimator
+    from fieldfleet.service.config import Config
+
+_MOST_VEHICLES = 20
+
+_LABELS = {
+    "out": "Wrote",
+    "plot": "Drawn in",
+    "lengths": "Length (m)",
+    "minutes": "Time (min)",
+    "waypoints": "Waypoints",
+    "rmse": "Error to expect",
+    "lawnmower_rmse": "With a lawnmower",
+    "prior_rmse": "With no survey",
+}
+
+
+@tables.with_table_flags
+def survey(
+    config_file: common.ConfigFile,
+    speed: Annotated[str, typer.Option(help='In m/s, or such as "3kn".')],
+    duration: Annotated[str, typer.Option(help='From the start until it is back, such as "40m".')],
+    out: Annotated[Path, typer.Option(help="A .plan, .waypoints, .gpx or .geojson.")],
+    start: Annotated[
+        str | None, typer.Option(help="X,Y in the area's CRS, or LON,LAT; else fleet.home.")
+    ] = None,
+    vehicles: Annotated[int, typer.Option(min=1, max=_MOST_VEHICLES)] = 1,
+    after: Annotated[Path | None, typer.Option(help="A table of earlier readings.")] = None,
+    stored: Annotated[
+        bool, typer.Option("--stored", help="Go on from the daemon's stored map.")
+    ] = False,
+    at: Annotated[str | None, typer.Option(help="When it begins, as RFC 3339; else now.")] = None,
+    plot: Annotated[Path | None, typer.Option(help="The picture; else beside --out.")] = None,
+    seed: common.Seed = None,
+    as_json: common.AsJson = False,
+    *,
+    table_flags: tables.Flags,
+) -> None:
+    """Plan round trips in advance, for vehicles with no live link."""
+    from fieldfleet.files.missions import require_mission_file, write_mission
+    from fieldfleet.files.pictures import require_picture
+    from fieldfleet.files.survey_picture import draw_survey
+    from fieldfleet.planning.survey.search import TRIES
+    from fieldfleet.section import Duration, Speed
+    from fieldfleet.service import surveys
+
+    config, plot = common.load_config(config_file), plot or out.with_name(f"{out.name}.png")
+    grid = config.build_grid()
+    require_mission_file(out, grid.projection)
+    require_picture(plot)
+    surveys.require_not_an_input(config, out, vehicles)
+    request = surveys.Request(
+        common.amount("--speed", Speed, speed),
+        common.amount("--duration", Duration, duration),
+        vehicles,
+        None if start is None else surveys.start_on(grid, *common.pair("--start", start)),
+        config.planning.seed if seed is None else seed,
+        round(TRIES * config.planning.effort),
+    )
+    known = _known(config, _moment(at), after, stored, table_flags)
+    with common.progress("Planning", request.tries) as advance:
+        found = surveys.plan_survey(config, known, request, advance)
+    written, panels = write_mission(out, found.mission), (found.planned, found.lawnmower)
+    draw_survey(plot, grid, panels, found.mission.fence, found.importance, config.map.units)
+    result = {
+        "out": list(map(str, written)),
+        "plot": str(plot),
+        "lengths": found.lengths,
+        "minutes": max(found.lengths) / request.speed / 60,
+        "waypoints": list(map(len, found.mission.routes)),
+        "rmse": found.planned.rmse,
+        "lawnmower_rmse": found.lawnmower.rmse,
+        "prior_rmse": found.unsurveyed_rmse,
+        "notes": found.notes,
+    }
+    common.report(as_json, result, _LABELS)
+    common.print_notes(found.notes, to_stderr=as_json)
+
+
+def _moment(given: str | None) -> float:
+    from fieldfleet.wire.decode import Refused, unix_time
+
+    try:
+        return time.time() if given is None else unix_time(given)
+    except Refused as refusal:
+        raise InputError(f"--at: {refusal.detail}") from None
+
+
+def _known(
+    config: "Config", moment: float, after: Path | None, stored: bool, flags: tables.Flags
+) -> "Estimator":
+    from fieldfleet.service import surveys
+    from fieldfleet.service.recordings import Recording, usable
+    from fieldfleet.service.recovery import stored_estimator
+
+    if after is not None and stored:
+        raise InputError("give --after or --stored, and not both")
+    if stored:
+        return surveys.carried_to(stored_estimator(config, None), moment)
+    if after is None:
+        return surveys.prior_at(config, moment)
+    table, grid = usable(tables.load_table(after, config, flags), config, config.build_grid())
+    tables.account_for(table)
+    return surveys.after_readings(Recording(table.readings, grid, config), moment)
