@@ -41,6 +41,7 @@ class Autopilot:
         self.vessel, self._settings, self._sense = vessel, settings, sense
         self.mode, self.armed, self.linked = HOLD, False, True
         self.overrides = 0  # times that a command took it from its pilot
+        self.values_sent = 0
         self._script = deque(sorted(settings.script, key=lambda each: each.at))
         self._intervals = _SLOW | {_SENSOR: settings.every}
         self._sent_at: dict[str, float] = {}
@@ -168,6 +169,7 @@ class Autopilot:
         if name == "WATER_DEPTH":
             sound = {"healthy": math.isfinite(value), "distance": np.nan_to_num(value)}
             return [message_of(name, time_boot_ms=boot, lat=here["lat"], lng=here["lon"], **sound)]
+        self.values_sent += 1
         own = message_of(name, time_boot_ms=boot, name=self._settings.sensor.encode(), value=value)
         return [own, message_of(name, time_boot_ms=boot, name=b"ESC_TEMP", value=55.0)]
 

@@ -61,5 +61,9 @@ class Rehearsal:
         self._world.logbook.judge([self.autopilot.vessel], self._world.waters)
         return "simulating"
 
-    def report(self) -> dict[str, float]:
-        return {"aground": self._world.logbook.aground, "driven": self.autopilot.vessel.travelled}
+    def added_to(self, report: dict[str, float | None]) -> dict[str, float | None]:
+        return report | {
+            "readings": (report["readings"] or 0) + self.autopilot.values_sent,
+            "aground": self._world.logbook.aground,
+            "driven": self.autopilot.vessel.travelled,
+        }

@@ -22,7 +22,7 @@ def lake_config(directory, port, **boat):
         directory,
         port,
         area=area | {"polygon": write_polygon(directory / "lake.geojson", LAKE, ISLAND)},
-        field={"range": 200, "memory": "1h"},
+        field={"range": 1000, "memory": "1h", "kernel": "matern"},
         clock={"mode": "wall", "step": 2},
         fleet={"home": {"lon": 8.5003, "lat": 47.4003}},
         travel={"clearance": 8},
@@ -52,6 +52,7 @@ def test_the_loop_closes_through_a_take_over_lost_answers_a_lost_link_and_a_lost
         score = json.loads(sim.communicate(timeout=120)[0])
     assert score["aground"] == 0
     assert score["driven"] > 300
+    assert 0.7 * score["readings"] < len(peer.heard["nodes/boat/reading"]) < score["readings"]
     assert score["rmse"] < 0.9 * score["prior_rmse"]
     states = []
     for status in peer.heard["nodes/boat/status"]:

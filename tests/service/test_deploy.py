@@ -137,10 +137,11 @@ def test_a_password_in_the_config_is_refused_without_being_repeated(tmp_path, mq
     assert SECRET not in error
 
 
-def test_the_unit_is_valid_and_hardened(tmp_path):
+@pytest.mark.parametrize("name", ["fieldfleet", "fieldfleet-mavlink", "fieldfleet-vda5050"])
+def test_the_unit_is_valid_and_hardened(tmp_path, name):
     needs("systemd-analyze")
-    unit = tmp_path / "fieldfleet@lake.service"
-    text = (ROOT / "deploy/fieldfleet@.service").read_text()
+    unit = tmp_path / f"{name}@lake.service"
+    text = (ROOT / f"deploy/{name}@.service").read_text()
     unit.write_text(text.replace("/opt/fieldfleet/bin/fieldfleet", sys.executable))
     for check in (
         ["verify", "--recursive-errors=no"],

@@ -12,7 +12,9 @@ from fieldfleet.errors import InputError
 if TYPE_CHECKING:
     from fieldfleet.bridges.loop import Loop
 
-app = typer.Typer(help="Drive a real vehicle; see docs/vehicles.md.", no_args_is_help=True)
+app = typer.Typer(
+    help="Drive a real vehicle; see docs/mavlink.md and docs/vda5050.md.", no_args_is_help=True
+)
 
 _GROUND_STATION = 255
 

@@ -62,5 +62,5 @@ def sim(
     with suppress(KeyboardInterrupt), run, boat or nullcontext(), bar as advance:
         for _ in islice(run.steps(), steps):
             advance(f"error {run.score.rmse:.3g}, claimed {run.score.claimed_rmse:.3g}")
-    result = run.report() | (boat.report() if boat else {})
+    result = boat.added_to(run.report()) if boat else run.report()
     common.report(as_json, result, common.SCORE_LABELS)
