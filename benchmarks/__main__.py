@@ -14,6 +14,7 @@ NAMES = [
     "voyages",
     "surveys",
     "service",
+    "restarts",
     "learning",
     "fields",
     "events",

@@ -97,7 +97,8 @@ class LiveRun:
             if not (radio.has("step", step) and radio.has("wanted", step)):
                 return False
             sent = radio.heard["step"]
-            if mapped and sent["mean"] is not None and not radio.has("map", step):
+            has_map = mapped and sent["mean"] is not None and "map" not in sent.get("too_large", ())
+            if has_map and not radio.has("map", step):
                 return False
             targets, duties = radio.orders_after(step)
             return targets >= min(sent["targets"], ours["robot"]) and duties >= min(

@@ -85,7 +85,7 @@ def test_a_custom_source_scales_filters_and_reads_local_times(tmp_path):
 
 
 def test_the_things_stack_leaves_a_zero_coordinate_out(tmp_path):
-    locations = {"user": {"latitude": 1, "longitude": 1}, "frm-payload": {"latitude": 51.5}}
+    locations = {"user": {"latitude": 51.5}}
     uplink = {"uplink_message": {"decoded_payload": {"temperature": 0}, "locations": locations}}
     (reading,) = turned(tmp_path, SOURCES[0], "v3/app/devices/d/up", uplink)["readings"]
     assert (reading["value"], reading["x"], reading["y"]) == (0, 0, 51.5)

@@ -8,7 +8,6 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from fieldfleet.cli.common import AsJson, ConfigFile, load_config, report
-from fieldfleet.errors import InputError
 
 if TYPE_CHECKING:
     from fieldfleet.model.grid import Grid
@@ -37,6 +36,10 @@ def check(
     config.build_engine(model)
     with config.blamed("mqtt"):
         has_password, encrypted = bool(password(config.mqtt)), bool(tls_context(config.mqtt))
+    for name, broker in config.broker.items():
+        with config.blamed(f"broker.{name}"):
+            password(broker, name)
+            tls_context(broker)
     warnings = []
     if (factor := growth(model)) > 1:
         warnings.append(f"the propagator grows the field {factor:.2f} times a step; lower nu")
@@ -94,30 +97,13 @@ def _sample(config: "Config", grid: "Grid", topic: str, payload: str) -> dict[st
     from fieldfleet.files.text import read_text
     from fieldfleet.model.projection import LON_LAT, Projection
     from fieldfleet.model.readings import spell_censored
-    from fieldfleet.wire.decode import Decoder, Refused, parse_json
-    from fieldfleet.wire.sources import Translated, Translator
-    from fieldfleet.wire.topics import Topics
+    from fieldfleet.service.sorter import sorted_alone
 
-    limits, now = config.limits, time.time()
-    body = (
-        read_text(Path(payload[1:]), limits.payload_bytes) if payload[:1] == "@" else payload
-    ).encode()
-    decoder, translator = Decoder(grid.projection, limits), Translator(config.source)
-    (node, leaf), found = Topics(config.mqtt.prefix).split(topic), Translated([], [], [])
-    try:
-        if node and leaf == "reading":
-            readings, refusals = decoder.readings(node, parse_json(body, limits), now)
-            found = Translated(readings, [], refusals)
-        elif node and leaf == "status":
-            found.statuses.append(decoder.status(node, parse_json(body, limits), now))
-        elif matches := translator.match(topic):
-            found = translator.translate(*matches[0], body, now, decoder)
-        else:
-            raise InputError(f"no [[source]] of {config.path} matches the topic {topic!r}")
-    except Refused as refusal:
-        found.refusals.append(refusal)
+    limits = config.limits
+    text = read_text(Path(payload[1:]), limits.payload_bytes) if payload[:1] == "@" else payload
+    batch, refusals = sorted_alone(config, grid, topic, text.encode())
     shown = []
-    for each in found.readings:
+    for each in batch.readings:
         source = Projection(LON_LAT) if each.in_degrees else grid.projection
         x, y = map(float, grid.projection.convert(source, each.x, each.y))
         pixel = int(grid.pixel_at(x, y)) if grid.site_at(x, y) >= 0 else None
@@ -133,6 +119,6 @@ def _sample(config: "Config", grid: "Grid", topic: str, payload: str) -> dict[st
         )
     return {
         "readings": shown,
-        "statuses": [{k: v for k, v in vars(s).items() if v is not None} for s in found.statuses],
-        "refused": [{"reason": each.reason, "detail": each.detail} for each in found.refusals],
+        "statuses": [{k: v for k, v in vars(s).items() if v is not None} for s in batch.statuses],
+        "refused": [{"reason": each.reason, "detail": each.detail} for each in refusals],
     }

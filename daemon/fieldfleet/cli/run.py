@@ -14,6 +14,7 @@ def run(
     """Run the daemon until SIGTERM or Ctrl-C. SIGHUP reloads the config."""
     import asyncio
     import gc
+    import os
     import signal
 
     from fieldfleet.service.daemon import Daemon
@@ -30,3 +31,6 @@ def run(
         await daemon.run()
 
     asyncio.run(serve())
+    if daemon.abandoned:
+        # Python would wait for the thread. The journal has all that the next start needs.
+        os._exit(0)

@@ -11,6 +11,9 @@ class Latch:
     on: bool = False
     _against: int = 0
 
+    def remembered(self) -> tuple[bool, int]:
+        return self.on, self._against
+
     def see(self, raised: bool, cleared: bool) -> bool:
         self._against = self._against + 1 if (cleared if self.on else raised) else 0
         if self._against >= self.steps:

@@ -1,7 +1,9 @@
 """Coverage over a sliding window. It keeps a few numbers a cell, however many readings come."""
 
 import math
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -67,6 +69,28 @@ class CoverageMonitor:
         newer = rows[:, 0] >= self._sample[layer, block, 0]
         self._sample[layer[newer], block[newer]] = rows[newer]
         self._in_use |= bool(len(rows))
+
+    def remembered(self) -> dict[str, Any]:
+        return {"latch": self._latch.remembered(), "began": self._began}
+
+    def recall(self, remembered: Mapping[str, Any]) -> None:
+        self._latch = Latch(self._settings.alert_steps, *remembered["latch"])
+        self._began = remembered["began"]
+
+    def sightings(self) -> dict[str, Floats]:
+        """A copy of what it has recorded. Recording any of that again changes nothing."""
+        return {"latest": self._latest.copy(), "sample": self._sample.copy()}
+
+    def take_up(self, sightings: Mapping[str, Floats]) -> None:
+        """Those of a monitor with the same cells and window."""
+        self._latest, self._sample = sightings["latest"].copy(), sightings["sample"].copy()
+        self._in_use |= bool(np.isfinite(self._latest).any())
+
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """What must be the same, for one monitor to take up another's sightings."""
+        cells = self._analysis.partition.cells
+        return cells.bounds, cells.shape, self.window, self._sample.shape
 
     @property
     def _slice(self) -> float:

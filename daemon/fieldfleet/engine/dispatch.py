@@ -39,7 +39,7 @@ class Dispatcher:
         step_seconds: float | None = None,
     ) -> None:
         self.terrain, self._grid, self._settings = terrain, grid, settings
-        self._tasking = Tasking(settings.planning, settings.travel, terrain)
+        self.tasking = Tasking(settings.planning, settings.travel, terrain)
         self.helm = Helm(grid, settings, terrain, step_seconds or settings.clock.step)
 
     def inherit(self, other: "Dispatcher") -> None:
@@ -86,12 +86,12 @@ class Dispatcher:
                 if roads.region_at(each.start):  # unless a zone has come since the briefing
                     (trusted if each.state == "active" else doubted).append(vehicle)
             expected = self._expected(fixed, briefed, model)
-            ways, certificate = self._tasking.plan(
+            ways, certificate = self.tasking.plan(
                 forecast, roads, (trusted, doubted), expected, errands, should_stop, checks
             )
             plans = {
                 each.name: Plan(
-                    each.place, ways[each.name], self._tasking.onward(each, roads, step), roads
+                    each.place, ways[each.name], self.tasking.onward(each, roads, step), roads
                 )
                 for each in trusted + doubted
                 if each.name in ways

@@ -1,6 +1,8 @@
 """Watch points, and which fixed nodes stay awake for them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from hashlib import blake2b
+from typing import Any
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -10,6 +12,7 @@ from fieldfleet.engine.roster import Node, noise_of, sites_of
 from fieldfleet.engine.settings import EngineSettings, WatchPoint
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.belief import Belief
+from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.readings import length_of, opening_of
 from fieldfleet.planning.sparse_kriging import KrigingProblem, fewest_within
@@ -34,7 +37,15 @@ class DutyRota:
         self._allowed = np.array([point.max_std for point in limited], float) ** 2
         self._limits = self._allowed  # on the belief's scale
         self._awake_since: dict[str, float] = {}
-        self._kriged: tuple[object, Ints] | None = None
+        self._kriged: tuple[str, list[int]] | None = None  # a digest of the nodes, and the choice
+        self._kriged_by: FieldModel | None = None
+
+    def remembered(self) -> dict[str, Any]:
+        return {"awake_since": self._awake_since, "kriged": self._kriged}
+
+    def recall(self, remembered: Mapping[str, Any]) -> None:
+        self._awake_since = dict(remembered["awake_since"])
+        self._kriged = remembered["kriged"] and tuple(remembered["kriged"])
 
     def plan(
         self, belief: Belief, weights: Floats, fixed: list[Node]
@@ -89,18 +100,22 @@ class DutyRota:
     def _by_kriging(self, belief: Belief, nodes: list[Node], low: Bools) -> Ints:
         """The choice rests on the prior alone, so it stands until the nodes change."""
         model = belief.model
-        key = (
-            model,
+        if self._kriged_by not in (None, model):
+            self._kriged = None
+        self._kriged_by = model
+        about = (
+            self._sites.tobytes(),
             low.tobytes(),
             np.log(self._limits).round(1).tobytes(),
             [(n.name, n.x, n.y, n.noise_variance) for n in nodes],
         )
+        key = blake2b(repr(about).encode(), digest_size=16).hexdigest()
         if self._kriged is None or self._kriged[0] != key:
             for pool in (np.flatnonzero(~low), np.arange(len(nodes))):
                 if len(pool):
                     problem = self._problem(model.prior_block, [nodes[i] for i in pool], belief)
                     chosen = fewest_within(problem, self._limits)
-                    self._kriged = key, pool[chosen]
+                    self._kriged = key, pool[chosen].tolist()
                     if (problem.variances(chosen) <= self._limits).all():
                         break
-        return self._kriged[1] if self._kriged else np.arange(len(nodes))
+        return np.array(self._kriged[1], np.int64) if self._kriged else np.arange(len(nodes))

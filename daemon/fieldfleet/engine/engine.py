@@ -139,17 +139,41 @@ class Engine:
         past = [each for each in changes if step_of(each.time, self.model.step_seconds) <= start]
         for change in past:
             state = state.changed(change)
+        applied = set(map(id, past))
         self.tracker.restart(state if saved is None else state.restore(*saved))
-        self.catch_up(start, Readings.of([]), [each for each in history if each not in past])
+        self.catch_up(start, Readings.of([]), [e for e in history if id(e) not in applied])
+
+    def remembered(self) -> dict[str, Any]:
+        """As JSON, what decides later steps beside the estimator, the roster and the helm."""
+        return {
+            "grid": [*self.model.grid.bounds, *self.model.grid.shape, self.model.step_seconds],
+            "alarms": self._threshold and self._threshold.remembered(),
+            "coverage": self.coverage.remembered(),
+            "duties": self._rota.remembered(),
+            "plans": self.dispatcher.tasking.remembered(),
+        }
+
+    def recall(self, remembered: Mapping[str, Any]) -> None:
+        """As much as still applies under these settings."""
+        if self._threshold and remembered["alarms"]:
+            self._threshold.recall(remembered["alarms"])
+        self.coverage.recall(remembered["coverage"])
+        self._rota.recall(remembered["duties"])
+        if remembered["grid"] == self.remembered()["grid"]:
+            self.dispatcher.tasking.recall(remembered["plans"])
 
     def adopt(self, other: "Engine", coverage: bool) -> None:
-        """Takes another engine's settings, and keeps what this one has learned and been told."""
+        """Takes another engine's settings, and keeps what this one has learned and been told.
+
+        Coverage with other cells or another window starts empty; `record_coverage` fills it.
+        """
+        other.recall(self.remembered())
         other.dispatcher.inherit(self.dispatcher)
-        if (other.settings.threshold, other._watched) != (self.settings.threshold, self._watched):
-            self._threshold = other._threshold
+        if other.coverage.layout == self.coverage.layout:
+            other.coverage.take_up(self.coverage.sightings())
         self.settings, self.dispatcher = other.settings, other.dispatcher
         self.tracker.republish(other.settings.bounds, other.settings.threshold is not None)
-        self._rota, self._watched = other._rota, other._watched
+        self._rota, self._watched, self._threshold = other._rota, other._watched, other._threshold
         self.roster.forget_after = other.roster.forget_after
         self.coverage = other.coverage if coverage else self.coverage
 
@@ -222,13 +246,14 @@ class Engine:
         self.roster.hear([each for each in events if isinstance(each, Status)], readings)
         if self.posts_to_helm:
             self.dispatcher.helm.post(events, readings)
-        self._record_coverage(readings)
+        self.record_coverage(readings)
         return self.tracker.advance(step, readings, [e for e in events if isinstance(e, Change)])
 
-    def _record_coverage(self, readings: Readings) -> None:
+    def record_coverage(self, readings: Readings) -> None:
         kinds = ("incidental", "robot") if self.settings.coverage.fill_robots else ("incidental",)
         nodes = self.roster.nodes
-        counted = readings.where(np.array([nodes[n].kind in kinds for n in readings.node], bool))
+        unsteered = [name not in nodes or nodes[name].kind in kinds for name in readings.node]
+        counted = readings.where(np.array(unsteered, bool))
         self.coverage.record(counted.time, counted.x, counted.y, counted.as_points().value)
 
     def _errands(self, live: LiveCoverage) -> Ints:

@@ -17,6 +17,7 @@ from fieldfleet.engine import right_of_way, separation
 from fieldfleet.engine.appraisal import Appraisal
 from fieldfleet.engine.conduct import HOMEWARD, WORKING, State
 from fieldfleet.engine.events import Command, Control, Event, NoGo, Status, Target
+from fieldfleet.engine.fleet_record import Fleet, restored_fleet, saved_fleet
 from fieldfleet.engine.robot import Plan, Robot, Told
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings
@@ -44,7 +45,7 @@ class Helm:
     def __init__(
         self, grid: Grid, settings: EngineSettings, terrain: Terrain, seconds: float
     ) -> None:
-        self._grid, self._seconds, self._lock = grid, seconds, threading.RLock()
+        self._grid, self._seconds, self.lock = grid, seconds, threading.RLock()
         self._inbox: deque[tuple[Sequence[Event], Readings]] = deque()
         self._roster, self._robots = Roster(np.inf), dict[str, Robot]()
         self.names: frozenset[str] = frozenset()  # of the robots, whose readings it needs
@@ -55,19 +56,25 @@ class Helm:
         self.live = False  # whether `react` is called as reports come
         self.clock: Callable[[], float] | None = None
         self.on_targets: Callable[[list[Target], set[str]], None] = lambda sent, gone: None
+        self._roads: Roads | None = None
         self.configure(settings, terrain)
 
     def configure(self, settings: EngineSettings, terrain: Terrain) -> None:
-        with self._lock:
+        with self.lock:
             self._settings, self._terrain, self._instructed = settings, terrain, True
-            self._roads: Roads | None = None
+            before, self._roads = self._roads, None
+            # Ways that were found stay good for as long as the water is the same.
+            if before is not None and before.waters.identity == self.roads.waters.identity:
+                self._roads = before
             self._roster.forget_after = max(settings.fleet.forget_after, 3 * self._seconds)
 
     @property
     def roads(self) -> Roads:
-        with self._lock:
+        with self.lock:
             if self._roads is None:
-                self._roads = self._terrain.roads(self._grid, self.zones.values())
+                self._roads = self._terrain.roads(
+                    self._grid, map(self.zones.get, sorted(self.zones))
+                )
             return self._roads
 
     def post(self, events: Sequence[Event], readings: Readings) -> None:
@@ -161,14 +168,14 @@ class Helm:
 
     def brief(self, nodes: Iterable[Node], step: int) -> list[Briefing]:
         """For planning `step`. `nodes` are robots that the caller knows a position of."""
-        with self._lock:
+        with self.lock:
             self._open_inbox()
             step, now = self._moment(step)
             self._muster(nodes, now)
             roads = self.roads
         if self._robots:
             roads.prepare()  # which may take seconds, and a pause must not wait for that
-        with self._lock:
+        with self.lock:
             appraisal, briefings = self._appraisal(), []
             for robot in self._online():
                 robot.conduct.review(robot.node.heard, appraisal.fleet.patience, roads.pixel_length)
@@ -201,7 +208,7 @@ class Helm:
 
     def commit(self, plans: Mapping[str, Plan], step: int) -> tuple[list[Target], dict[str, State]]:
         """The targets for a step, and each robot's state. A robot with no plan holds."""
-        with self._lock:
+        with self.lock:
             self._open_inbox()
             (step, now), appraisal, targets = self._moment(step), self._appraisal(), []
             for robot in self._online():
@@ -229,7 +236,7 @@ class Helm:
 
     def react(self, now: float) -> list[Target]:
         """Between steps: what an instruction, an arrival or the passing of time calls for."""
-        with self._lock:
+        with self.lock:
             self._open_inbox()
             instructed, stirred = self._instructed, self._stirred if self.live else set()
             self._instructed, self._stirred, step = False, set(), step_of(now, self._seconds)
@@ -314,27 +321,25 @@ class Helm:
         self.on_targets(targets, gone)
 
     def saved(self) -> dict[str, Any]:
-        """All that a later run needs, to be sure where each robot may be."""
-        with self._lock:
-            robots = {name: each.saved(self._grid) for name, each in self._robots.items()}
-            return {"crs": self._grid.projection.name, "robots": robots}
+        """All that a later run needs, to be sure where each robot may be and to go on as this."""
+        with self.lock:
+            nodes = self._roster.nodes
+            robots = [node for name, node in nodes.items() if name in self.names]
+            return saved_fleet(Fleet(self._robots, robots), self.roads, self._seconds)
+
+    def know(self, nodes: Mapping[str, Node]) -> None:
+        """An earlier run's roster."""
+        with self.lock:
+            self._roster.nodes = dict(nodes)
+            self.names = frozenset(name for name, node in nodes.items() if node.kind == "robot")
 
     def restore(self, saved: Mapping[str, Any]) -> None:
-        """After the statuses, readings and instructions of the earlier run have been posted."""
-        with self._lock:
+        """After the nodes and instructions of the earlier run are known."""
+        with self.lock:
             self._open_inbox()
-            if saved["crs"] != self._grid.projection.name:
-                return
-            for name, record in saved["robots"].items():
-                if (node := self._roster.nodes.get(name)) is None:
-                    continue
-                x, y = record["places"][1]
-                then = replace(node, x=x, y=y, located=record["located"], passed=record["passed"])
-                then = replace(then, read=min(node.read, then.located))
-                robot = self._robots[name] = Robot.restored(then, record, self._grid)
-                # So that it hears of an instruction before the first step.
-                robot.told = Told("active", hold=False)
-                if node.located > then.located:
-                    robot.hear(node, self.roads, self._seconds, self._arrival)
-                else:
-                    robot.node = self._roster.nodes[name] = then
+            fleet = restored_fleet(
+                saved, self._roster.nodes, self.roads, self._seconds, self._arrival
+            )
+            self._robots = fleet.robots
+            self._roster.nodes |= {node.name: node for node in fleet.nodes}
+            self.names |= {node.name for node in fleet.nodes}

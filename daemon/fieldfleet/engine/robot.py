@@ -37,7 +37,7 @@ class Plan:
     start: Floats
     way: Floats | None  # to its next reading; None once that has been sent
     onward: list[Floats]  # the readings after that
-    roads: Roads  # that the way was found on
+    roads: Roads | None  # that the way was found on, if those are still in use
 
 
 @dataclass(eq=False)
@@ -60,7 +60,9 @@ class Robot:
     owes_reading: bool = False  # it has arrived, and a new route might cut its reading short
     probed: bool = False  # it was asked for a reading, to learn where it is
     restarted: float = -np.inf  # when it was last given a route in place of its open ones
-    course: tuple[Roads, Floats] | None = None  # the whole way to a goal, and what it was found on
+    course: tuple[Roads | None, Floats] | None = (
+        None  # the whole way to a goal, and what it was found on
+    )
     precedence: Precedence = field(default_factory=Precedence)
     told: Told | None = None
     trail: deque[Floats] = field(default_factory=lambda: deque(maxlen=_TRAIL))

@@ -1,6 +1,8 @@
 """The chance that the field is over a limit, and an alarm on it."""
 
+from collections.abc import Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -34,6 +36,22 @@ class ThresholdWatch:
         """For a step with no estimate. No alarm can be on, so the first must earn its `steps`."""
         self._waited = True
 
+    def remembered(self) -> dict[str, Any]:
+        latches = [[*key, *latch.remembered()] for key, latch in self._latches.items()]
+        flags = {"confirmed": self._confirmed, "waited": self._waited}
+        return {"limit": self._settings.limit, "latches": latches, **flags}
+
+    def recall(self, remembered: Mapping[str, Any]) -> None:
+        """An alarm on another limit says nothing of this one."""
+        if remembered["limit"] != self._settings.limit:
+            return
+        self._confirmed, self._waited = remembered["confirmed"], remembered["waited"]
+        self._latches = {
+            (scope, name): Latch(self._settings.steps, on, against)
+            for scope, name, on, against in remembered["latches"]
+            if scope == "area" or name in self._watched
+        }
+
     def check(self, state: Estimator, following: Estimator) -> Exceedance:
         settings, later = self._settings, following.predict(self._settings.ahead - 1)
         now = state.estimate().chance_above(settings.limit)
@@ -63,7 +81,7 @@ class ThresholdWatch:
     def _latched(self, key: tuple[str, str], chance: float) -> bool:
         settings = self._settings
         raised = chance >= settings.raise_above
-        # It starts as things stand, or a restart would sound the all-clear for a few steps.
+        # With nothing to recall it starts as things stand, and sounds no false all-clear.
         latch = self._latches.setdefault(key, Latch(settings.steps, on=raised and not self._waited))
         return latch.see(raised, chance <= settings.clear_below)
 

@@ -5,7 +5,8 @@ tracker keeps the readings of the last `late_steps` steps, and a few past estima
 """
 
 import math
-from collections.abc import Sequence
+from bisect import bisect_right
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -20,6 +21,8 @@ class Tracker:
     def __init__(self, start: Estimator, late_steps: int, anchors: int) -> None:
         self._late_steps = late_steps
         self._stride = math.ceil(max(late_steps, 1) / max(anchors, 1))
+        self.awaited = math.inf  # a step after which readings may still come, however late
+        self.on_step: Callable[[int], object] = int  # is told of each step that it moves on from
         self.restart(start)
 
     def restart(self, start: Estimator) -> None:
@@ -61,12 +64,14 @@ class Tracker:
             self.current, self._next = self._anchors[-1], None
         # Stopping at the edge of the late window gives a checkpoint there, however long the gap.
         edge = [step - self._late_steps] if step - self.current.step > self._late_steps else []
+        if self.current.step < self.awaited < step - self._late_steps:
+            edge.append(int(self.awaited))
         due = {
             each for each in (*self._readings, *self._changes) if self.current.step < each < step
         }
         for stop in sorted({*due, *edge, step}):
             if stop > self.current.step:
-                self._move_to(stop, settled_until=step - self._late_steps)
+                self._move_to(stop, window_start=step - self._late_steps)
         self._readings = {n: each for n, each in self._readings.items() if n > self.settled.step}
         self._changes = {n: each for n, each in self._changes.items() if n > self.settled.step}
         return self.current
@@ -82,7 +87,8 @@ class Tracker:
             self._readings[step] = Readings.joined([*earlier, readings.where(rows)])
         return float(distinct[0]) if len(distinct) else math.inf
 
-    def _move_to(self, step: int, settled_until: int) -> None:
+    def _move_to(self, step: int, window_start: int) -> None:
+        self.on_step(self.current.step)
         gap = step - self.current.step
         state = self.next() if gap == 1 else self.current.predict(gap)
         changes = self._changes.get(step, ())
@@ -93,7 +99,14 @@ class Tracker:
         for change in (each for each in changes if not isinstance(each, Ruling)):
             state = state.changed(change)
         self.current, self._next = state, None
-        if step <= settled_until or step - self._anchors[-1].step >= self._stride:
+        if step <= window_start or step - self._anchors[-1].step >= self._stride:
             self._anchors.append(state)
-        while len(self._anchors) > 1 and self._anchors[1].step <= settled_until:
-            del self._anchors[0]
+        self._drop_anchors(window_start)
+
+    def _drop_anchors(self, window_start: int) -> None:
+        """Of those before the late window, its own and the one for awaited readings are kept."""
+        steps = [each.step for each in self._anchors]
+        own = max(bisect_right(steps, window_start) - 1, 0)
+        awaited = max(bisect_right(steps, self.awaited) - 1, 0)
+        older = [self._anchors[awaited]] if awaited < own else []
+        self._anchors = older + self._anchors[own:]

@@ -41,6 +41,10 @@ class RefitSchedule:
         if self._steps - self._fitted_at > _CALM * self._patience and not self._contradicted:
             self._patience = _FIRST_STEPS
 
+    def remembered(self) -> list[int]:
+        """What follows `every`, to make the same schedule again."""
+        return [self._steps, self._readings, self._fitted_at, self._contradicted, self._patience]
+
     def take_if_due(self) -> bool:
         wanted = min(max(_FIRST_STEPS, _GROWTH * self._fitted_at), self._fitted_at + self.every)
         pressed = self._contradicted >= self._patience

@@ -9,6 +9,10 @@ from fieldfleet.arrays import Floats
 from fieldfleet.errors import InputError
 from fieldfleet.model.projection import LON_LAT, Projection, wrap_longitude
 
+_SIDES_AT_ONCE = 20
+_MOST_CROSSINGS = 500
+_MOST_NEAR_PAIRS = 100_000  # of sides whose boxes overlap
+
 
 def polygons_in(document: Any) -> list[Any]:
     """Points and lines, such as markers left in a drawing, are passed over."""
@@ -24,6 +28,28 @@ def polygons_in(document: Any) -> list[Any]:
     if not np.isfinite(shapely.get_coordinates(parts)).all():
         raise InputError("a polygon has a coordinate that is not a number")
     return parts
+
+
+def require_plain(parts: list[Any], most_corners: int) -> None:
+    """Refuses, quickly, polygons that would take long to mend and join."""
+    import shapely
+
+    corners, ring = shapely.get_coordinates(shapely.get_rings(parts), return_index=True)
+    if len(corners) > most_corners:
+        raise InputError(f"has {len(corners):,} corners; simplify it, or raise limits.zone_corners")
+    moved = np.r_[True, (ring[1:] != ring[:-1]) | np.diff(corners, axis=0).any(axis=1)]
+    corners, ring = corners[moved], ring[moved]
+    sides = shapely.linestrings(np.stack([corners[:-1], corners[1:]], 1)[ring[:-1] == ring[1:]])
+    tree, near, crossings = shapely.STRtree(sides), 0, 0
+    for start in range(0, len(sides), _SIDES_AT_ONCE):
+        some = sides[start : start + _SIDES_AT_ONCE]
+        own, other = tree.query(some)
+        apart = other > own + start + 1
+        near += int(apart.sum())
+        if near <= _MOST_NEAR_PAIRS:
+            crossings += int(shapely.crosses(some[own[apart]], sides[other[apart]]).sum())
+        if near > _MOST_NEAR_PAIRS or crossings > _MOST_CROSSINGS:
+            raise InputError("is too tangled; draw it with sides that do not cross")
 
 
 def _geometries(node: Any) -> Iterator[dict[str, Any]]:

@@ -1,10 +1,10 @@
 """Ways for all the robots that cannot get everywhere in a step, planned one robot at a time."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from functools import cache, partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -47,6 +47,18 @@ class FleetRoutes:
     def __init__(self, settings: TravelSettings) -> None:
         self._settings = settings
         self._intents: dict[str, _Intent] = {}
+
+    def remembered(self) -> dict[str, Any]:
+        return {
+            name: [each.pixels.tolist(), each.steps.tolist(), each.noise, each.beacon]
+            for name, each in self._intents.items()
+        }
+
+    def recall(self, remembered: Mapping[str, Any]) -> None:
+        self._intents = {
+            name: _Intent(np.array(pixels, np.int64), np.array(steps, float), noise, beacon)
+            for name, (pixels, steps, noise, beacon) in remembered.items()
+        }
 
     def keep_only(self, names: set[str]) -> None:
         self._intents = {name: each for name, each in self._intents.items() if name in names}

@@ -29,13 +29,13 @@ class Lawnmower:
         middles = points[lattice(points, min(len(vehicles), len(points)))]
         part = KDTree(middles).query(points)[1] if len(points) else pixels
         starts = np.array([each.place[::-1] for each in vehicles]) * roads.spacing[::-1]
-        self._tours: dict[str, Ints] = {}
+        self.tours: dict[str, Ints] = {}
         for index, own in zip(*linear_sum_assignment(cdist(starts, middles)), strict=True):
             vehicle = vehicles[index]
             mine = pixels[(part == own) & (roads.region[pixels] == roads.region_at(vehicle.place))]
             if len(mine):
                 tour = self._tour(mine, vehicle.reach)
-                self._tours[vehicle.name] = np.roll(
+                self.tours[vehicle.name] = np.roll(
                     tour, -roads.straight(vehicle.place, tour).argmin()
                 )
 
@@ -49,8 +49,8 @@ class Lawnmower:
         return np.append(there, there[-2:0:-1])
 
     def way(self, vehicle: Vehicle) -> Floats:
-        if (tour := self._tours.get(vehicle.name)) is None:
+        if (tour := self.tours.get(vehicle.name)) is None:
             return vehicle.place[None]
         if self.roads.pixel(vehicle.place) == tour[0]:
-            tour = self._tours[vehicle.name] = np.roll(tour, -1)
+            tour = self.tours[vehicle.name] = np.roll(tour, -1)
         return self.roads.toward(vehicle.place, int(tour[0]), vehicle.reach)

@@ -1,8 +1,8 @@
 """Shares the work of one step among the robots that are free for it."""
 
-from collections.abc import Callable, Collection
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy.optimize import linear_sum_assignment
@@ -53,6 +53,25 @@ class Tasking:
         self._routes = FleetRoutes(travel), FleetRoutes(travel)
         self._parked: dict[tuple[str, ...], dict[str, int]] = {}
         self._mower: Lawnmower | None = None
+        self._mown: dict[str, Any] | None = None  # what a lawnmower of an earlier run had left
+
+    def remembered(self) -> dict[str, Any]:
+        mown = self._mown
+        if (mower := self._mower) is not None:
+            tours = {name: each.tolist() for name, each in mower.tours.items()}
+            mown = {"names": mower.names, "waters": mower.roads.waters.identity, "tours": tours}
+        return {
+            "routes": [each.remembered() for each in self._routes],
+            "parked": list(self._parked.items()),
+            "mown": mown,
+        }
+
+    def recall(self, remembered: Mapping[str, Any]) -> None:
+        """Of the same grid."""
+        for routes, intents in zip(self._routes, remembered["routes"], strict=True):
+            routes.recall(intents)
+        self._parked = {tuple(names): goals for names, goals in remembered["parked"]}
+        self._mown = remembered["mown"]
 
     def plan(
         self,
@@ -205,6 +224,9 @@ class Tasking:
         mower = self._mower
         if mower is None or mower.roads is not roads or mower.names != [v.name for v in vehicles]:
             mower = self._mower = Lawnmower(vehicles, roads, allowed)
+            mown, self._mown = self._mown, None
+            if mown and (mown["names"], mown["waters"]) == (mower.names, roads.waters.identity):
+                mower.tours = {name: np.array(each) for name, each in mown["tours"].items()}
         return {each.name: mower.way(each) for each in vehicles}
 
 

@@ -8,6 +8,7 @@ edge of a plain rectangle of pixels is no shore.
 import threading
 from collections.abc import Iterable, Sequence
 from functools import cached_property
+from hashlib import blake2b
 from typing import Any
 
 import numpy as np
@@ -44,6 +45,12 @@ class Waters:
         self._limits = self.shape_of(outline if self._bounded else shapely.box(*grid.bounds))
         self._zones = shapely.union_all([self.shape_of(zone) for zone in zones])
         self.open = not self._bounded and not shapely.dwithin(self._limits, self._zones, self.berth)
+
+    @cached_property
+    def identity(self) -> str:
+        """The same for the same water, in any run."""
+        about = repr((self.clearance, self._bounded, self.grid.shape)).encode()
+        return blake2b(about + self._limits.wkb + self._zones.wkb, digest_size=16).hexdigest()
 
     def without(self, shape: Any) -> "Waters":
         """Less a shape in metres, for finding one way round it."""

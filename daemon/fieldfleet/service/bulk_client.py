@@ -4,6 +4,9 @@ paho makes about eight calls a message, and each hands the GIL to the intake thr
 it back, which cuts ingest to a third. This is the one place that leans on paho's private methods.
 """
 
+import math
+import socket
+import time
 from collections.abc import Iterable
 from typing import Any
 
@@ -18,10 +21,17 @@ class _Buffered:
 
     def __init__(self, inner: Any) -> None:
         self._inner, self._data, self._at = inner, b"", 0
+        self.heard_at = time.monotonic()
+
+    def send_at_once(self) -> None:
+        # Over websockets the socket is one level further down.
+        line = getattr(self._inner, "_socket", self._inner)
+        line.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
 
     def recv(self, size: int) -> bytes:
         if self._at == len(self._data):
             self._data, self._at = self._inner.recv(max(size, _READ_BYTES)), 0
+            self.heard_at = time.monotonic()
         part = self._data[self._at : self._at + size]
         self._at += len(part)
         return part
@@ -39,6 +49,12 @@ class _Buffered:
 class BulkClient(Client):
     def _create_socket(self) -> Any:
         return _Buffered(super()._create_socket())
+
+    @property
+    def heard_at(self) -> float:
+        """When bytes last came, on the monotonic clock."""
+        line = self._sock
+        return line.heard_at if isinstance(line, _Buffered) else -math.inf
 
     def loop_read(self, max_packets: int = 1) -> MQTTErrorCode:
         while True:

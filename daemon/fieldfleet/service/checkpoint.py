@@ -3,6 +3,8 @@
 from pathlib import Path
 from typing import NamedTuple
 
+import numpy as np
+
 from fieldfleet.arrays import Floats
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.files.atomic import replacing
@@ -11,8 +13,9 @@ from fieldfleet.service.logs import log
 from fieldfleet.service.memory import memory_limit
 
 FILE = "checkpoint.zip"
-FORMAT = 2
-_READABLE = (1, 2)
+FORMAT = 3
+_READABLE = (1, 2, 3)
+_COVERAGE = "coverage_"  # before the names of its arrays
 
 
 class Checkpoint(NamedTuple):
@@ -20,10 +23,33 @@ class Checkpoint(NamedTuple):
     arrays: dict[str, Floats]
 
 
-def write_checkpoint(directory: Path, estimator: Estimator, identity: str) -> None:
+class Sightings(NamedTuple):
+    """What the coverage monitor had recorded, at the estimator's step or later."""
+
+    layout: str  # a fingerprint
+    arrays: dict[str, Floats]
+
+
+def write_checkpoint(
+    directory: Path, estimator: Estimator, identity: str, sightings: Sightings | None = None
+) -> None:
     header = {"format": FORMAT, "step": estimator.step, "identity": identity}
+    arrays = estimator.save()
+    if sightings is not None:
+        arrays |= {f"{_COVERAGE}{name}": each for name, each in sightings.arrays.items()}
+        arrays[f"{_COVERAGE}layout"] = np.array(sightings.layout)
     with replacing(directory / FILE) as scratch:
-        write_bundle(scratch, header, estimator.save())
+        write_bundle(scratch, header, arrays)
+
+
+def sightings_in(checkpoint: Checkpoint) -> Sightings:
+    """With no layout, if an earlier release wrote it."""
+    arrays = {
+        name.removeprefix(_COVERAGE): each
+        for name, each in checkpoint.arrays.items()
+        if name.startswith(_COVERAGE)
+    }
+    return Sightings(str(arrays.pop("layout", "")), arrays)
 
 
 def read_checkpoint(directory: Path, identity: str, tidy: bool = True) -> Checkpoint | None:

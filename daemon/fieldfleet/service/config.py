@@ -6,9 +6,9 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Annotated, Any, Self, TypeVar
 
-from pydantic import BaseModel, Field, PrivateAttr, ValidationError
+from pydantic import BaseModel, Field, PrivateAttr, ValidationError, model_validator
 
 from fieldfleet.engine.bounds import Bounds
 from fieldfleet.engine.duty import watch_sites
@@ -36,7 +36,7 @@ from fieldfleet.model.transfer import model_on, with_places
 from fieldfleet.planning.terrain import Terrain
 from fieldfleet.service.cluster import cluster_at
 from fieldfleet.service.memory import require_memory
-from fieldfleet.service.settings import HttpSettings, MqttSettings, StorageSettings
+from fieldfleet.service.settings import BrokerSettings, HttpSettings, MqttSettings, StorageSettings
 from fieldfleet.wire.settings import LimitSettings
 from fieldfleet.wire.sources import Source
 
@@ -50,6 +50,9 @@ class Config(EngineSettings):
     field: FieldSettings | None = None
     covariate: tuple[CovariateSettings, ...] = ()
     mqtt: MqttSettings = MqttSettings()
+    broker: dict[Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,40}$")], BrokerSettings] = Field(
+        default_factory=dict
+    )
     http: HttpSettings = HttpSettings()
     storage: StorageSettings = StorageSettings()
     limits: LimitSettings = LimitSettings()
@@ -62,6 +65,15 @@ class Config(EngineSettings):
     _path: Path = PrivateAttr(Path("config"))
     _fitted: FieldModel | None = PrivateAttr(None)
     _resampled: dict[tuple[CovariateSettings, Grid], Covariate] = PrivateAttr(default_factory=dict)
+
+    @model_validator(mode="after")
+    def _brokers_exist(self) -> Self:
+        for each in self.source:
+            if each.broker is not None and each.broker not in self.broker:
+                raise ValueError(
+                    f"a source is on the broker '{each.broker}'; add [broker.{each.broker}]"
+                )
+        return self
 
     @classmethod
     def load(cls, path: Path, model: bool = True) -> "Config":

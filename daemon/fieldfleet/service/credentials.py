@@ -6,23 +6,28 @@ from pathlib import Path
 
 from fieldfleet.errors import InputError
 from fieldfleet.files.text import read_text
-from fieldfleet.service.settings import MqttSettings
+from fieldfleet.service.settings import BrokerSettings
 
 PASSWORD_VARIABLE = "FIELDFLEET_MQTT_PASSWORD"
 _CREDENTIAL = "mqtt-password"
 
 
-def password(settings: MqttSettings) -> str | None:
-    """From the configured file, else the environment, else systemd's credentials."""
-    path = settings.password_file
-    if path is None and PASSWORD_VARIABLE in os.environ:
-        return os.environ[PASSWORD_VARIABLE]
+def password(settings: BrokerSettings, broker: str = "") -> str | None:
+    """From the configured file, else the environment, else systemd's credentials.
+
+    A further broker's name ends the last two, so that it is never sent another's password.
+    """
+    path, variable, credential = settings.password_file, PASSWORD_VARIABLE, _CREDENTIAL
+    if broker:
+        variable, credential = f"{variable}_{broker.upper()}", f"{credential}-{broker}"
+    if path is None and variable in os.environ:
+        return os.environ[variable]
     if path is None and (directory := os.environ.get("CREDENTIALS_DIRECTORY")):
-        path = Path(directory, _CREDENTIAL) if Path(directory, _CREDENTIAL).exists() else None
+        path = Path(directory, credential) if Path(directory, credential).exists() else None
     return None if path is None else read_text(path, 65_535).rstrip("\n")
 
 
-def tls_context(settings: MqttSettings) -> ssl.SSLContext | None:
+def tls_context(settings: BrokerSettings) -> ssl.SSLContext | None:
     if not settings.encrypted:
         return None
     try:

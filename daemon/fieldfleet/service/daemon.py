@@ -1,57 +1,60 @@
 """Puts the parts together and runs the loop. The event loop only waits; threads do the work."""
 
 import asyncio
+import math
 import os
 import threading
 import time
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AsyncExitStack, suppress
+from typing import Any
 
 from aiohttp import web
 
+from fieldfleet.engine.engine import Engine
 from fieldfleet.errors import InputError
 from fieldfleet.model.readings import length_of, opening_of
 from fieldfleet.service import systemd
+from fieldfleet.service.backlog import Backlog, Contact
 from fieldfleet.service.board import Board
+from fieldfleet.service.brokers import Brokers
 from fieldfleet.service.clocks import Clock, LockstepClock, WallClock
 from fieldfleet.service.config import Config
 from fieldfleet.service.http import application
 from fieldfleet.service.intake import Delivery, Intake
 from fieldfleet.service.journal import Journal, readable
 from fieldfleet.service.ledger import Ledger
-from fieldfleet.service.link import Link
 from fieldfleet.service.logs import log
 from fieldfleet.service.metrics import Metrics
 from fieldfleet.service.pilot import Pilot, restore_routes
 from fieldfleet.service.publisher import Publisher
-from fieldfleet.service.recovery import recover, set_back, sole_use
+from fieldfleet.service.recollection import recollect
+from fieldfleet.service.recovery import Progress, recover, set_back, sole_use
+from fieldfleet.service.startup import Startup, Stopped, require_supported_system
 from fieldfleet.service.stepper import Stepper
-from fieldfleet.wire.commands import SUBSCRIPTIONS
-from fieldfleet.wire.encode import dumps
+from fieldfleet.service.vitals import Vitals
 from fieldfleet.wire.messages import TickMessage
-from fieldfleet.wire.topics import Topics
 
-# After downtime, closing a step would make the readings that the broker kept too late. So the
-# first step waits for them: this long for a connection, then until they pause or are up to date.
-_BACKLOG_CONNECT_SECONDS = 3
-_BACKLOG_QUIET_SECONDS = 0.3
-_BACKLOG_TRICKLE = 100  # other messages in that time
-_BACKLOG_MOST_SECONDS = 120
+# After downtime the first map should have what the broker kept, so its step waits a little.
+_CONNECT_SECONDS, _QUEUE_SECONDS, _LOOK_EVERY = 3.0, 20.0, 0.1
+_STOPS_WITHIN = 5.0  # seconds that work under way gets, after a request to stop
 
 
 class Daemon:
     def __init__(self, config: Config, wall_time: Callable[[], float] = time.time) -> None:
+        require_supported_system()
         self.config, self.model, self._wall_time = config, config.build_model(), wall_time
         self.listening = threading.Event()
         self.url = ""
+        self.abandoned = False  # it has stopped, and left a thread in the middle of its work
         self._metrics = Metrics(config.clock.step)
         self._stopping = threading.Event()
         self._wake: Callable[[], object] = lambda: None
         self._worker = ThreadPoolExecutor(1, "step")
 
     def stop(self) -> None:
-        """From any thread. A step that is under way finishes first."""
+        """From any thread. A step that does not finish soon is left for the next start to do."""
         self._stopping.set()
         with suppress(RuntimeError):  # the loop has ended already
             self._wake()
@@ -69,8 +72,12 @@ class Daemon:
         stopped = asyncio.Event()
         self._wake = lambda: self._loop.call_soon_threadsafe(stopped.set)
         async with AsyncExitStack() as cleanup:
-            self._open(cleanup)
-            await self._serve(cleanup)
+            try:
+                self._assemble(*await self._recovered(cleanup))
+            except Stopped:
+                log.info("stopped while recovering")
+                return
+            await self._serve(application(self.board), cleanup)
             self._connect(cleanup)
             tasks = [
                 asyncio.create_task(each)
@@ -81,15 +88,48 @@ class Daemon:
             systemd.notify("STOPPING=1")
             for task in tasks:
                 task.cancel()
-            await asyncio.to_thread(self._worker.shutdown)
+            await self._let_finish(self._worker.submit(int))
+            self._worker.shutdown(wait=False, cancel_futures=True)
             for task in done:
                 task.result()
         log.info("stopped", step=self._ledger.closed)
 
+    async def _let_finish(self, work: Future[Any]) -> None:
+        await asyncio.to_thread(wait, [work], _STOPS_WITHIN)
+        self.abandoned = not work.done()
+
+    async def _recovered(self, cleanup: AsyncExitStack) -> tuple[Journal, Engine, int]:
+        config, directory = self.config, self.config.storage.dir
+
+        def work(progress: Progress) -> tuple[Journal, Engine, int]:
+            with readable(directory):
+                journal = Journal(directory, self.model.grid.projection)
+                opened.append(journal)
+                now = None if config.clock.mode == "lockstep" else self._wall_time()
+                engine, closed = recover(config, self.model, journal, now, progress)
+                restore_routes(engine.dispatcher.helm, journal)
+            return journal, engine, closed
+
+        def close() -> None:
+            # A thread that was left may still use it. Closing is not needed to keep it whole.
+            for journal in () if self.abandoned else opened:
+                journal.close()
+
+        opened: list[Journal] = []
+        cleanup.enter_context(sole_use(directory))
+        cleanup.callback(close)
+        startup = Startup(work, self._stopping)
+        async with AsyncExitStack() as meanwhile:
+            await self._serve(startup.application(), meanwhile)
+            try:
+                return await startup.result()
+            finally:
+                await self._let_finish(startup.ended)
+
     async def _steps(self) -> None:
         timed = self.config.clock.mode == "wall"
         if timed:
-            await self._await_backlog()
+            await self._await_queue()
         while not self._stopping.is_set():
             step = await self._clock.next_step(self._ledger.closed)
             if timed and set_back(self.config, self._ledger.closed, self._clock.now()):
@@ -97,85 +137,72 @@ class Daemon:
             elif step is not None:
                 await self._loop.run_in_executor(self._worker, self._stepper.step, step)
 
-    async def _await_backlog(self) -> None:
-        began, started, clock = time.monotonic(), self._clock.now(), self.config.clock
-        step = self._ledger.closed + 1
-        if started - opening_of(step, clock.step) < length_of(step, clock.step) + 1e-3:
+    async def _await_queue(self) -> None:
+        seconds, step = self.config.clock.step, self._ledger.closed + 1
+        if self._clock.now() - opening_of(step, seconds) < length_of(step, seconds) + 1e-3:
             return
-        await asyncio.to_thread(self._link.ready.wait, _BACKLOG_CONNECT_SECONDS)
-        intake = self._intake
-        while time.monotonic() - began < _BACKLOG_MOST_SECONDS and intake.newest < started:
-            deliveries, readings = intake.deliveries, intake.readings
-            await asyncio.sleep(_BACKLOG_QUIET_SECONDS)
-            # Robots that report their position never fall quiet.
-            trickle = intake.deliveries - deliveries <= _BACKLOG_TRICKLE
-            if trickle and intake.readings == readings and intake.idle:
-                break
+        if await asyncio.to_thread(self._link.ready.wait, _CONNECT_SECONDS):
+            deadline = time.monotonic() + _QUEUE_SECONDS
+            await asyncio.sleep(_LOOK_EVERY)
+            while self._intake.draining and time.monotonic() < deadline:
+                await asyncio.sleep(_LOOK_EVERY)
 
     async def _supervise(self) -> None:
-        """Feeds the watchdog, broker or no broker, unless a step has hung."""
+        """Feeds the watchdog, broker or no broker, unless something has hung."""
         while not (dead := self._dead_threads()):
-            if not self._unhealthy():
+            self._vitals.log_silences()
+            if not self._vitals.stalls():
                 systemd.notify(f"WATCHDOG=1\nSTATUS={'; '.join(self._unready()) or 'running'}")
             await asyncio.sleep(min((systemd.watchdog_seconds() or 6) / 3, 2))
         raise RuntimeError(dead[0])
 
-    def _open(self, cleanup: AsyncExitStack) -> None:
-        config, grid, step = self.config, self.model.grid, self.config.clock.step
-        cleanup.enter_context(sole_use(config.storage.dir))
-        lockstep = config.clock.mode == "lockstep"
-        with readable(config.storage.dir):
-            journal = Journal(config.storage.dir, grid.projection)
-            cleanup.callback(journal.close)
-            engine, closed = recover(
-                config, self.model, journal, None if lockstep else self._wall_time()
-            )
+    def _assemble(self, journal: Journal, engine: Engine, closed: int) -> None:
+        config, grid, clock = self.config, self.model.grid, self.config.clock
+        lockstep, helm = clock.mode == "lockstep", engine.dispatcher.helm
         self._clock: Clock = (
-            LockstepClock(step, closed) if lockstep else WallClock(step, self._wall_time)
+            LockstepClock(clock.step, closed)
+            if lockstep
+            else WallClock(clock.step, self._wall_time)
         )
-        self._ledger = Ledger(journal, grid, config, closed)
-        self._ledger.present = set(engine.roster.nodes)
-        self._intake = Intake(
-            self._ledger, grid, self._clock, self._metrics, self._acknowledge, self._stored
+        self._ledger = ledger = Ledger(journal, grid, config, closed)
+        ledger.present = set(engine.roster.nodes)
+        self._intake = intake = Intake(
+            ledger, grid, self._clock, self._metrics, self._acknowledge, self._stored
         )
-        topics = Topics(config.mqtt.prefix)
-        wanted = [topics.node("+", "reading"), topics.node("+", "status")]
-        wanted += map(topics.of, [*SUBSCRIPTIONS, *["tick"] * lockstep])
-        wanted += dict.fromkeys(source.subscription for source in config.source)
-        for node in engine.roster.nodes.values():
-            self._intake.translator.locate(node.name, node.located, node.x, node.y)
-        with config.blamed("mqtt"):
-            self._link = Link(
-                config.mqtt,
-                config.mqtt.client_id or f"fieldfleet:{config.mqtt.prefix}".replace("/", ":"),
-                wanted,
-                self._intake.deliver,
-                durable=True,
-                will=(topics.of("status"), dumps({"online": False})),
-                on_ready=self._connected,
-            )
+        intake.take_up(engine.roster.nodes.values(), helm.zones)
+        self._brokers = Brokers(config, self._metrics, intake.deliver, self._connected)
+        self._link = self._brokers.own
+        intake.session_kept = lambda broker: self._brokers.links[broker].session_kept
+        if not lockstep:
+            late = clock.late_steps * clock.step
+            ledger.backlog = Backlog(journal.mark("heard") or 0, late, self._contact)
         self._publisher = Publisher(self._link, config, grid)
-        restore_routes(engine.dispatcher.helm, journal)
-        self._pilot = Pilot(engine.dispatcher.helm, self._ledger, self._publisher, self._clock)
+        if journal.last_seq() and not recollect(journal):
+            self._publisher.assume_retained(engine.roster.nodes.values())
+        self._pilot = Pilot(helm, ledger, self._publisher, self._clock)
         self.board = Board(
             config, self._metrics, engine.tracker.current, self._unready, self._unhealthy
         )
         self._stepper = Stepper(
-            engine, self._ledger, self.board, self._publisher, self._clock, self._stopping
+            engine,
+            ledger,
+            self.board,
+            self._publisher,
+            self._clock,
+            self._stopping,
+            self._pilot,
+            {"brokers": self._brokers, "devices": intake.translator},
         )
+        self._vitals = Vitals(config, self._brokers, intake, self._pilot, self._stepper)
         for name, meaning, source in (
             ("broker_connected", "1 while connected and subscribed.", self._link.ready.is_set),
             ("journal_size_bytes", "The journal's files on disk.", journal.size_bytes),
-            (
-                "journal_writable",
-                "0 while readings cannot be stored.",
-                lambda: not self._intake.problem,
-            ),
+            ("journal_writable", "0 while readings cannot be stored.", lambda: not intake.problem),
         ):
             self._metrics.gauge(name, meaning).set_function(source)
 
-    async def _serve(self, cleanup: AsyncExitStack) -> None:
-        runner = web.AppRunner(application(self.board), access_log=None, shutdown_timeout=1)
+    async def _serve(self, app: web.Application, cleanup: AsyncExitStack) -> None:
+        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
         await runner.setup()
         cleanup.push_async_callback(runner.cleanup)
         host, port = self.config.http.address
@@ -192,44 +219,47 @@ class Daemon:
     def _connect(self, cleanup: AsyncExitStack) -> None:
         self._intake.thread.start()
         self._pilot.thread.start()
-        self._link.start()
+        self._brokers.start()
         cleanup.callback(self._stepper.finish)
-        cleanup.callback(self._link.close)
+        cleanup.callback(self._brokers.close)
         cleanup.callback(lambda: self._publisher.announce(False, self._ledger.closed + 1))
-        cleanup.callback(self._pilot.stop)
-        cleanup.callback(self._intake.stop)
+        cleanup.callback(self._stop_threads)
         log.info(
             "started", http=self.url, broker=self.config.mqtt.url, pixels=self.model.grid.sites
         )
         self.listening.set()
         systemd.notify("READY=1")
 
+    def _stop_threads(self) -> None:
+        self._intake.stop()
+        self._pilot.stop()
+        self.abandoned |= self._intake.thread.is_alive() or self._pilot.thread.is_alive()
+
     def _connected(self) -> None:
         log.info("connected", broker=self.config.mqtt.url)
         self._metrics.connections.inc()
         self._publisher.announce(True, self._ledger.closed + 1)
+        self._publisher.send_duties()
+
+    def _contact(self) -> Contact | None:
+        silent_for = self._link.silent_for
+        if not self._link.open or self._intake.problem or math.isinf(silent_for):
+            return None
+        return Contact(self._link.number, silent_for)
 
     def _acknowledge(self, deliveries: Sequence[Delivery]) -> None:
-        self._link.acknowledge(deliveries)
+        self._brokers.acknowledge(deliveries)
 
     def _stored(self, messages: int, ticks: list[TickMessage]) -> None:
         if isinstance(self._clock, LockstepClock):
             self._loop.call_soon_threadsafe(self._clock.stored, messages, ticks)
 
     def _unready(self) -> list[str]:
-        return [
-            problem
-            for problem in (self._link.problem, self._intake.problem, self._stepper.problem)
-            if problem
-        ]
+        return self._vitals.unready()
 
     def _dead_threads(self) -> list[str]:
-        alive = {"MQTT": self._link.alive, "intake": self._intake.thread.is_alive()}
-        alive["pilot"] = self._pilot.thread.is_alive()
         running = self.listening.is_set() and not self._stopping.is_set()
-        return [f"the {name} thread has died" for name, up in alive.items() if running and not up]
+        return self._vitals.dead_threads() if running else []
 
     def _unhealthy(self) -> list[str]:
-        since, limit = self._stepper.busy_since, self.config.clock.stall
-        hung = since is not None and time.monotonic() - since > limit
-        return self._dead_threads() + [f"a step has run for over {limit:g} s"] * hung
+        return self._dead_threads() + self._vitals.stalls()

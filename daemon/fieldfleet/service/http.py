@@ -30,6 +30,7 @@ def application(board: Board) -> web.Application:
     async def close(_: web.Application) -> None:
         page.close()
         worker.close()
+        maps.close()
 
     app, worker = web.Application(middlewares=[errors_as_json]), Worker()
     maps = MapRoutes(board, worker)

@@ -9,33 +9,30 @@ import sqlite3
 import threading
 import time
 from collections import deque
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from hashlib import blake2b
+from collections.abc import Callable, Iterable, Sequence
 
 from paho.mqtt.client import MQTTMessage
 
 from fieldfleet.engine.events import Status
+from fieldfleet.engine.roster import Node
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import opening_of
 from fieldfleet.service.clocks import Clock
-from fieldfleet.service.gate import Gate
-from fieldfleet.service.ledger import Anonymous, Batch, Ledger
+from fieldfleet.service.ledger import Batch, Ledger
 from fieldfleet.service.logs import Throttle, log
 from fieldfleet.service.metrics import Metrics
-from fieldfleet.wire.commands import decode_instruction, kind_of
-from fieldfleet.wire.decode import Decoder, Refused, Sensed, parse_json, validated
-from fieldfleet.wire.messages import TICK, TickMessage
-from fieldfleet.wire.sources import Source, Translator
-from fieldfleet.wire.topics import Topics
+from fieldfleet.service.sorter import Sorter
+from fieldfleet.wire.decode import Refused
+from fieldfleet.wire.messages import TickMessage
 
-Delivery = tuple[int, MQTTMessage]
+Delivery = tuple[int, MQTTMessage, str]  # the connection's number, and last the broker's name
 
 _RETRY_SECONDS = 0.5
 # QoS 1 waits at the broker, but nothing holds QoS 0 back, so past this it is dropped and counted.
 _QUEUE_BYTES = 200_000_000
 _MESSAGE_OVERHEAD = 2000  # bytes that paho's objects add to a payload
-_BURST_PAUSE_SECONDS = 0.1
+_BURST_PAUSE_SECONDS, _LONGEST_BURST = 0.1, 60.0
+_STOPS_WITHIN = 5.0  # seconds
 _COMMIT_BYTES = 8_000_000  # keeps the lock short, and the decoded readings few
 
 
@@ -51,163 +48,100 @@ class Intake:
     ) -> None:
         self._ledger, self._grid, self._clock, self._metrics = ledger, grid, clock, metrics
         self._acknowledge, self._stored = acknowledge, stored
-        self._topics, self._gate, self._throttle = (
-            Topics(ledger.config.mqtt.prefix),
-            Gate(),
-            Throttle(),
-        )
-        self.translator = Translator(ledger.config.source)
+        self.sorter, self._throttle = Sorter(ledger.config, grid, self._refuse), Throttle()
+        self.translator = self.sorter.translator
+        self.session_kept: Callable[[str], bool] = lambda broker: False
         self._queue: deque[Delivery] = deque()
-        self._bytes_in = self._bytes_out = 0  # each is written by one thread only
+        self._bytes_in = self._bytes_out = 0
+        self._counting = threading.Lock()  # of the bytes in, as each broker has a thread
         self._waiting, self._stopping = threading.Event(), threading.Event()
         self._roster: set[str] | None = None
         self.problem: str | None = None
-        self.deliveries, self.readings, self.idle = 0, 0, True
-        self.newest = -math.inf  # the stated time of the last reading, if that is plausible
-        self._connection, self._backlog_until = 0, -math.inf
+        self.busy_since: float | None = None
+        self._connection: int | None = None
+        self._burst_until = self._burst_limit = -math.inf
         self._stream_time = opening_of(ledger.closed + 1, ledger.config.clock.step)
         self.thread = threading.Thread(target=self._run, name="intake", daemon=True)
 
-    def deliver(self, connection: int, message: MQTTMessage) -> None:
-        if not message.qos and self._bytes_in - self._bytes_out > _QUEUE_BYTES:
-            self._metrics.refused.labels("overloaded").inc()
-            return
-        self._bytes_in += len(message.payload) + _MESSAGE_OVERHEAD
-        self._queue.append((connection, message))
+    def take_up(self, nodes: Iterable[Node], zones: Iterable[str]) -> None:
+        """What an earlier run had heard."""
+        self.sorter.zones = set(zones)
+        for node in nodes:
+            self.translator.locate(node.name, node.located, node.x, node.y)
+        for event in self._ledger.waiting()[0]:
+            if isinstance(event, Status):
+                self.translator.locate(event.node, event.time, event.x, event.y)
+
+    @property
+    def draining(self) -> bool:
+        """What the broker kept comes in a burst after connecting.
+
+        That ends at a pause, or when the daemon's own announcement comes back from behind it.
+        """
+        bursting = self.busy_since is not None or time.monotonic() <= self._burst_until
+        return bursting and time.monotonic() <= self._burst_limit
+
+    def deliver(self, connection: int, message: MQTTMessage, broker: str = "") -> None:
+        with self._counting:
+            if not message.qos and self._bytes_in - self._bytes_out > _QUEUE_BYTES:
+                self._metrics.refused.labels("overloaded").inc()
+                return
+            self._bytes_in += len(message.payload) + _MESSAGE_OVERHEAD
+        self._queue.append((connection, message, broker))
         if not self._waiting.is_set():
             self._waiting.set()
 
     def stop(self) -> None:
         self._stopping.set()
         self._waiting.set()
-        self.thread.join()
+        self.thread.join(_STOPS_WITHIN)
 
     def _run(self) -> None:
         while not (self._stopping.is_set() and (self.problem or not self._queue)):
             if not self._queue:
-                self.idle = True
                 self._waiting.wait()
             self._waiting.clear()
-            self.idle, deliveries, limit = False, [], self._bytes_out + _COMMIT_BYTES
+            deliveries, limit = [], self._bytes_out + _COMMIT_BYTES
             while self._queue and self._bytes_out < limit:
                 deliveries.append(self._queue.popleft())
                 self._bytes_out += len(deliveries[-1][1].payload) + _MESSAGE_OVERHEAD
             last = self._stopping.is_set()
+            self.busy_since = time.monotonic()
             self._take(deliveries)
+            self.busy_since = None
             if last:
                 break
 
     def _take(self, deliveries: list[Delivery]) -> None:
+        sorter, now = self.sorter, self._clock.now()
         if self._roster is not self._ledger.present:
             self._roster = self._ledger.present
-            self._gate.keep_only(self._roster)
-            self.translator.keep_only(self._gate)
-        self.deliveries += len(deliveries)
-        batch, now, ticks = Batch(len(deliveries)), self._clock.now(), list[TickMessage]()
-        self._note_backlog(deliveries, now)
-        decoder = Decoder(self._grid.projection, self._ledger.config.limits)
-        for _, message in deliveries:
-            try:
-                node, leaf = self._topics.split(message.topic)
-                if node is None and (matches := self.translator.match(message.topic)):
-                    for source, name in matches:
-                        self._from_device(message, source, name, now, batch, decoder)
-                elif node is None:
-                    self._from_operator(message, leaf, now, batch, ticks)
-                else:
-                    self._from_node(message, node, leaf, now, batch, decoder)
-            except Refused as refusal:
-                self._refuse(message, refusal)
-            except Exception as error:
-                self._refuse(message, Refused("internal_error", repr(error)))
-        if self._store(batch, now):
+            sorter.gate.keep_only(self._roster)
+            self.translator.keep_only(sorter.gate)
+        sorter.begin(self._ledger.config, now, len(deliveries))
+        self._note_burst(deliveries, now)
+        for _, message, broker in deliveries:
+            sorter.session_kept = message.retain and self.session_kept(broker)
+            sorter.sort(message, broker)
+            if sorter.echoed:
+                sorter.queued_at = None
+        self._stream_time = sorter.queued_at or self._stream_time
+        if self._store(sorter.batch, now):
             self._acknowledge(deliveries)
-            self._stored(sum(not message.retain for _, message in deliveries) - len(ticks), ticks)
+            self._stored(sorter.counted, sorter.ticks)
+        if sorter.queued_at is None:
+            self._stream_time, self._burst_limit = now, -math.inf
+        self._burst_until = time.monotonic() + _BURST_PAUSE_SECONDS
 
-    def _note_backlog(self, deliveries: list[Delivery], now: float) -> None:
-        """What the broker kept comes in a burst after connecting.
-
-        A status in that burst may be old, so it takes the time of the last reading before it.
-        """
-        if not deliveries or self._ledger.config.clock.mode != "wall":
-            return
-        moment, connection = time.monotonic(), deliveries[-1][0]
-        if connection != self._connection or moment <= self._backlog_until:
-            self._connection, self._backlog_until = connection, moment + _BURST_PAUSE_SECONDS
-        if moment > self._backlog_until or self.newest >= now - _BURST_PAUSE_SECONDS:
-            self._stream_time, self._backlog_until = now, -math.inf
-
-    def _from_operator(
-        self, message: MQTTMessage, leaf: str, now: float, batch: Batch, ticks: list[TickMessage]
-    ) -> None:
-        if leaf in ("tick", "control") and message.retain:
-            raise Refused("retained", "it would be obeyed again at every reconnection")
-        document = (
-            parse_json(message.payload, self._ledger.config.limits) if message.payload else None
-        )
-        if leaf == "tick":
-            ticks.append(validated(TICK, document))
-            return
-        instruction = decode_instruction(leaf, document, now, self._grid)
-        batch.instructions.append((instruction, kind_of(instruction, leaf), bytes(message.payload)))
-
-    def _from_node(
-        self, message: MQTTMessage, node: str, leaf: str, now: float, batch: Batch, decoder: Decoder
-    ) -> None:
-        limits = decoder.limits
-        self._gate.admit(node, limits)
-        if leaf == "reading":
-            sensed, refusals = decoder.readings(node, parse_json(message.payload, limits), now)
-            if len(sensed) + len(refusals) > 1:
-                self._gate.charge(node, len(sensed) + len(refusals) - 1, limits)
-            self._add_readings(message, sensed, refusals, batch)
-        elif leaf != "status":
-            raise Refused("bad_topic", "a node sends reading and status")
-        elif message.payload:
-            status = decoder.status(node, parse_json(message.payload, limits), now)
-            if self._backlog_until >= time.monotonic() and not status.dated:
-                status = replace(status, time=min(self._stream_time, now))
-            (batch.retained if message.retain else batch.statuses).append(status)
-            if self.translator.sources and not message.retain:
-                self.translator.locate(node, now, status.x, status.y)
-        else:
-            batch.statuses.append(Status(node, now, online=False))
-
-    def _from_device(
-        self,
-        message: MQTTMessage,
-        source: Source,
-        node: str,
-        now: float,
-        batch: Batch,
-        decoder: Decoder,
-    ) -> None:
-        self._gate.admit(node, decoder.limits)
-        sensed, statuses, refusals = self.translator.translate(
-            source, node, message.payload, now, decoder
-        )
-        self._gate.charge(node, max(len(sensed) + len(refusals) - 1, 0), decoder.limits)
-        batch.statuses += statuses
-        self._add_readings(message, sensed, refusals, batch)
-
-    def _add_readings(
-        self, message: MQTTMessage, sensed: list[Sensed], refusals: list[Refused], batch: Batch
-    ) -> None:
-        for refusal in refusals:
-            self._refuse(message, refusal)
-        if sensed and sensed[-1].timed and not message.retain:
-            self._stream_time = max(self._stream_time, sensed[-1].time)
-        self.readings += len(sensed)
-        if message.retain and (untimed := sum(not each.timed for each in sensed)):
-            self._refuse(message, Refused("retained", "a retained reading needs a time", untimed))
-            sensed = [each for each in sensed if each.timed]
-        if message.qos and any(each.id is None and not each.timed for each in sensed):
-            digest = blake2b(message.topic.encode() + message.payload, digest_size=7).digest()
-            batch.anonymous.append(
-                Anonymous(message.mid, int.from_bytes(digest), bool(message.dup), sensed)
-            )
-        else:
-            batch.readings += sensed
+    def _note_burst(self, deliveries: list[Delivery], now: float) -> None:
+        moment = time.monotonic()
+        connection = next((each[0] for each in reversed(deliveries) if not each[2]), None)
+        if connection not in (None, self._connection) and self._ledger.config.clock.mode == "wall":
+            self._connection, self._burst_limit = connection, moment + _LONGEST_BURST
+        elif moment > self._burst_until:
+            self._burst_limit = -math.inf
+        queued = moment <= self._burst_limit
+        self.sorter.queued_at = min(self._stream_time, now) if queued else None
 
     def _refuse(self, message: MQTTMessage, refusal: Refused) -> None:
         self._metrics.refused.labels(refusal.reason).inc(refusal.count)
@@ -240,5 +174,4 @@ class Intake:
                 if outcome != "accepted" and self._throttle.allows(outcome):
                     log.warning("readings not used", reason=outcome, count=count)
         if batch.readings and batch.readings[-1].timed and counts.get("accepted"):
-            self.newest = -math.inf if counts.get("future") else batch.readings[-1].time
             self._metrics.lag.observe(max(now - batch.readings[-1].time, 0))

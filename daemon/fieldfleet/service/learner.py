@@ -9,6 +9,7 @@ import multiprocessing
 import os
 import sqlite3
 import threading
+from collections.abc import Mapping
 from contextlib import suppress
 from multiprocessing.connection import Connection
 from typing import Any
@@ -46,19 +47,30 @@ class Learner:
         config = ledger.config
         self._schedule = RefitSchedule(config.sensors.refit_steps)
         if fitted:
-            # After a restart, wait as long as after the last fit.
+            # With no schedule to recall, wait as long as after the last fit.
             steps = ledger.closed - step_of(ledger.journal.mark("origin") or 0, config.clock.step)
             self._schedule.note(MOST_READINGS, max(steps, 1))
             self._schedule.take_if_due()
         self._thread: threading.Thread | None = None
         self._process: Any = None
-        self._stopping = False
+        self._stopping = self._owed = False
+
+    def remembered(self) -> dict[str, Any]:
+        return {"schedule": self._schedule.remembered(), "owed": self._owed}
+
+    def recall(self, remembered: Mapping[str, Any]) -> None:
+        """A fit that was cut short is begun again at the next step."""
+        self._schedule = RefitSchedule(self._schedule.every, *remembered["schedule"])
+        self._owed = remembered["owed"]
 
     def consider(self, outcome: Outcome, windy: bool) -> None:
         """`windy` says that a live wind is in force, which the model must stay free to follow."""
         self._schedule.note(outcome.readings, contradicted=outcome.contradicted)
-        if (self._thread and self._thread.is_alive()) or not self._schedule.take_if_due():
+        if self._thread and self._thread.is_alive():
             return
+        if not (self._schedule.take_if_due() or self._owed):
+            return
+        self._owed = True
         self._thread = threading.Thread(
             target=self._refit, args=[outcome.distrusted, windy], name="learner", daemon=True
         )
@@ -88,6 +100,7 @@ class Learner:
             if not self._stopping:
                 log.warning("a refit failed; keeping the model", cause=repr(error))
         finally:
+            self._owed = self._stopping
             ours.close()
             if self._process is not None and self._process.pid:
                 self._process.join()

@@ -1,25 +1,26 @@
 """Where the thread that stores messages meets the thread that steps.
 
-A reading is usable if its step is still within the late window when it is stored. That verdict is
-written with it, so the estimate follows from the journal alone.
+A reading is usable if its step is still within the late window when it is stored, or if it was held
+up while the daemon was away. That verdict is written with it, so the estimate follows from the
+journal alone.
 """
 
-import sqlite3
+import math
 import threading
 from collections import Counter
-from collections.abc import Callable, Collection, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from fieldfleet.arrays import Ints
+from fieldfleet.arrays import Bools, Floats, Ints
 from fieldfleet.engine.events import Event, Instruction, Status
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LON_LAT
-from fieldfleet.model.readings import Reading, Readings, opening_of, start_of, steps_of
+from fieldfleet.model.readings import Reading, Readings, opening_of, start_of, step_of, steps_of
+from fieldfleet.service.backlog import Backlog
 from fieldfleet.service.config import Config
 from fieldfleet.service.journal import FUTURE, OUTCOMES, OUTSIDE_AREA, TOO_LATE, Journal
 from fieldfleet.wire.decode import Sensed
@@ -44,11 +45,15 @@ class Batch:
     statuses: list[Status] = field(default_factory=list)
     retained: list[Status] = field(default_factory=list)  # which the broker may have sent before
     instructions: list[tuple[Instruction, str, bytes]] = field(default_factory=list)  # as sent
+    repeated: list[Status] = field(default_factory=list)  # retained, and surely sent before
+    standing: set[int] = field(default_factory=set)  # which of the instructions were retained
+    receipts: dict[int, tuple[int, int, bool]] = field(
+        default_factory=dict
+    )  # theirs; see Anonymous
 
     def __bool__(self) -> bool:
-        return bool(
-            self.readings or self.anonymous or self.statuses or self.retained or self.instructions
-        )
+        statuses = self.statuses or self.retained or self.repeated
+        return bool(self.readings or self.anonymous or statuses or self.instructions)
 
 
 class Ledger:
@@ -59,14 +64,24 @@ class Ledger:
         self.robots: Callable[[], Collection[str]] = frozenset
         # Told of each batch's statuses and instructions, and of the robots' readings, in order.
         self.on_stored: Callable[[Sequence[Event], Readings], None] = lambda events, readings: None
+        self.backlog: Backlog | None = None  # None in lockstep
         self.restart(closed)
 
     def restart(self, closed: int) -> None:
-        """For an engine that has just been recovered from the whole journal."""
+        """For an engine that has just been recovered. What no step took in is still to come."""
+        journal = self.journal
         self.closed = closed  # the last step that was handed to the engine
-        self._taken = self.journal.last_seq()  # and the last reading
-        self._events: list[Event] = []
-        self._noise = self.journal.stated_noise()
+        self._taken = taken_in(journal)  # and the last reading,
+        unread, self._read = journal.unread()  # and the last batch of statuses
+        self._events: list[Event] = list(unread)
+        self._noise = journal.stated_noise()
+        self._awaited = math.inf  # the step that the filter can go back to, beyond the late window
+
+    def waiting(self) -> tuple[list[Event], Readings]:
+        """What the next step will take in, so far."""
+        with self.lock:
+            events, last = list(self._events), self.journal.last_seq()
+        return events, self.journal.between(self._taken, last)
 
     def store(self, batch: Batch, now: float) -> Counter[str]:
         """Commits the batch and counts the outcomes. Raises sqlite3.Error if it cannot."""
@@ -81,7 +96,8 @@ class Ledger:
                     for each, is_new in zip(batch.anonymous, new, strict=True)
                     if is_new
                 ]
-                statuses = [*journal.news_in(batch.retained), *batch.statuses]
+                retained = journal.news_in(batch.repeated, True) + journal.news_in(batch.retained)
+                statuses = retained + batch.statuses
                 noise = self._note_noise(statuses)
                 rows, outcomes = self._judged(list(chain(batch.readings, *fresh)), now, noise)
                 for outcome in np.unique(outcomes).tolist():
@@ -90,15 +106,27 @@ class Ledger:
                 journal.add_statuses(statuses)
                 # Nothing may change a step that is already closed.
                 time = max(now, start_of(self.closed + 1.5, self.config.clock.step))
-                for _, kind, body in batch.instructions:
-                    journal.add_event(time, kind, body)
+                events: list[Event] = [*statuses, *self._store_instructions(batch, time)]
             self._noise = noise
-            events = [*statuses, *(replace(each, time=time) for each, _, _ in batch.instructions)]
             self._events += events
         self.on_stored(events, self._of_robots(rows, outcomes, statuses))
         offered = len(batch.readings) + sum(len(each.readings) for each in batch.anonymous)
         counts["duplicate"] = offered - counts.total()
         return counts
+
+    def _store_instructions(self, batch: Batch, time: float) -> list[Instruction]:
+        """Those that are new. One that is obeyed again might undo a later one."""
+        journal, stored = self.journal, list[Instruction]()
+        first = journal.first_deliveries(list(batch.receipts.values()), 0)
+        again = {index for index, is_new in zip(batch.receipts, first, strict=True) if not is_new}
+        for index, (instruction, kind, body) in enumerate(batch.instructions):
+            if index in again or (
+                index in batch.standing and not journal.is_new_retained(kind, body)
+            ):
+                continue
+            journal.add_event(time, kind, body)
+            stored.append(replace(instruction, time=time))
+        return stored
 
     def _of_robots(
         self, rows: list[tuple[Any, ...]], outcomes: Ints, statuses: list[Status]
@@ -141,28 +169,78 @@ class Ledger:
                 noise.get(each.node) if each.variance is None else each.variance for each in sensed
             )
         outcomes = np.where(self._grid.site_at(x, y) == OUTSIDE, OUTSIDE_AREA, 0)
-        outcomes[steps_of(time, clock.step) <= self.closed - clock.late_steps] = TOO_LATE
+        outcomes[self._too_late(time, now)] = TOO_LATE
         outcomes[time > now + max(self.config.limits.clock_ahead, clock.step)] = FUTURE
         return list(zip(*columns[:-1], strict=True)), outcomes
 
+    def _too_late(self, times: Floats, now: float) -> Bools:
+        clock = self.config.clock
+        steps = steps_of(times, clock.step)
+        late = steps <= self.closed - clock.late_steps
+        if self.backlog is not None:
+            self.backlog.update(now)
+            reachable = np.flatnonzero(late & (steps > self._awaited))
+            late[reachable[self.backlog.excuses(times[reachable], now)]] = False
+        return np.asarray(late)
+
+    def await_from(self, settled: int, now: float) -> float:
+        """The step that the filter must be able to go back to. It cannot go before `settled`."""
+        with self.lock:
+            if self.backlog is not None:
+                self.backlog.update(now)
+                awaited = awaited_step(self.config, self.backlog.since)
+                self._awaited = max(awaited, settled)
+            return self._awaited
+
     def close(self, step: int) -> tuple[Readings, list[Event]]:
-        """All that was stored since the last call."""
+        """All that was stored since the last call, less the readings from outside the area."""
+        readings, events = self.take(step)
+        return inside(readings, self._grid), events
+
+    def take(self, step: int) -> tuple[Readings, list[Event]]:
         with self.lock:
             self.closed, after = step, self._taken
             self._taken, events, self._events = self.journal.last_seq(), self._events, []
-            # With a full disk the map goes on; the mark only matters after a restart.
-            with suppress(sqlite3.Error):
-                self.journal.set_mark("closed", opening_of(step + 1, self.config.clock.step))
-        return inside(self.journal.between(after, self._taken), self._grid), events
+            self._read = self.journal.last_unread()
+        return self.journal.between(after, self._taken), events
+
+    def note_finished(self) -> None:
+        """Of the step that was last taken, under the lock and within a transaction."""
+        journal = self.journal
+        journal.set_mark("closed", opening_of(self.closed + 1, self.config.clock.step))
+        journal.set_mark("taken", self._taken)
+        journal.mark_read(self._read)
+        if self.backlog is not None:
+            journal.set_mark("heard", self.backlog.since)
+
+    def history(self, start: float) -> Iterator[Readings]:
+        """What steps have taken in of the area, since a time."""
+        with self.lock:
+            chunks = self.journal.history(start, math.inf, self._taken)
+        return (inside(each, self._grid) for each in chunks)
 
     def prune(self, now: float, saved: int) -> None:
         """Drops what is past retention, unless the checkpoint at step `saved` lacks it."""
         config, more = self.config, True
         before = min(now - config.storage.retention, opening_of(saved + 1, config.clock.step))
+        milestone = self.journal.next_milestone(self._taken)
         while more:
             with self.lock, self.journal.transaction():
                 more = self.journal.prune(before, now - config.fleet.forget_after, self.present)
+                if milestone is not None and not more:
+                    self.journal.add_milestone(*milestone)
                 self._noise = self.journal.stated_noise()
+
+
+def taken_in(journal: Journal) -> int:
+    """The number of the last reading that a finished step has seen."""
+    taken = journal.mark("taken")
+    return journal.last_seq() if taken is None else int(taken)
+
+
+def awaited_step(config: Config, heard: float) -> int:
+    """The last that no reading can change, if all that the broker had at that time is stored."""
+    return step_of(heard, config.clock.step) - config.clock.late_steps - 1
 
 
 def inside(readings: Readings, grid: Grid) -> Readings:

@@ -1,5 +1,6 @@
 """The estimate over HTTP: at a point or whole, now, ahead, or at a recent step."""
 
+import asyncio
 import math
 from functools import partial
 from pathlib import Path
@@ -16,11 +17,28 @@ from fieldfleet.wire.encode import dumps, exceedance_document, map_document, rec
 from fieldfleet.wire.findings import events_document
 
 MAX_AHEAD = 100  # steps; each may cost as much as a step of the filter
+_MOST_SLOW = 16  # forecasts that may wait, and likewise whole maps
 
 
 class MapRoutes:
     def __init__(self, board: Board, worker: Worker) -> None:
         self._board, self._worker = board, worker
+        # These may take long, so the live page never waits behind them.
+        self._forecaster, self._exporter = Worker(_MOST_SLOW), Worker(_MOST_SLOW)
+        self._forecasts: dict[tuple[int, int], asyncio.Task[Estimate]] = {}  # under way
+
+    def close(self) -> None:
+        self._forecaster.close()
+        self._exporter.close()
+
+    async def _forecast(self, ahead: int) -> Estimate:
+        """Requests for the same one share it."""
+        key = self._board.estimate.step, ahead
+        if key not in self._forecasts:
+            work = self._forecaster.run(partial(self._board.forecast, ahead))
+            self._forecasts[key] = asyncio.create_task(work)
+            self._forecasts[key].add_done_callback(lambda _: self._forecasts.pop(key))
+        return await asyncio.shield(self._forecasts[key])
 
     def routes(self) -> list[web.RouteDef]:
         return [
@@ -55,7 +73,7 @@ class MapRoutes:
                 raise NotFound(f"step {step} is not in memory; use `fieldfleet export map --step`")
             return found
         if "ahead" in request.query and (ahead := whole_number(request, "ahead", MAX_AHEAD)):
-            return await self._worker.run(partial(board.forecast, ahead))
+            return await self._forecast(ahead)
         return board.estimate
 
     async def _known(self, request: web.Request) -> Estimate:
@@ -90,7 +108,7 @@ class MapRoutes:
         estimate, config = await self._known(request), self._board.config
         name = Path(f"map-{estimate.step}.{request.match_info['format']}")
         if name.suffix == ".json":
-            return json_response(await self._worker.run(lambda: dumps(map_document(estimate))))
+            return json_response(await self._exporter.run(lambda: dumps(map_document(estimate))))
         writer = writer_for(Path(name.name))
 
         def write() -> bytes:
@@ -103,7 +121,9 @@ class MapRoutes:
             "Content-Disposition": f'attachment; filename="map-{estimate.step}{name.suffix}"'
         }
         kind = FORMATS[name.suffix.lower()][1]
-        return web.Response(body=await self._worker.run(write), content_type=kind, headers=saved_as)
+        return web.Response(
+            body=await self._exporter.run(write), content_type=kind, headers=saved_as
+        )
 
     async def _reconstruction(self, _: web.Request) -> web.Response:
         outcome = self._board.outcome

@@ -37,6 +37,9 @@ class Metrics:
         self.overruns = self._counter("step_overruns", "Steps that took longer than a step.")
         self.plans_cut_short = self._counter("plans_cut_short", "Plans stopped by the deadline.")
         self.connections = self._counter("broker_connections", "Times connected to the broker.")
+        self.sessions_lost = self._counter(
+            "broker_sessions_lost", "Times it had dropped our queue."
+        )
         self.checkpoint_failures = self._counter("checkpoint_failures", "Checkpoints not written.")
         self.config_ok = self.gauge("config_last_reload_successful", "0 after a bad reload.")
         self.config_ok.set(1)

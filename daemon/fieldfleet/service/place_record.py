@@ -11,8 +11,8 @@ import numpy as np
 
 from fieldfleet.errors import InputError
 from fieldfleet.files.bundle import Damaged, read_bundle, write_bundle
-from fieldfleet.learning.schedule import MOST_READINGS, with_earlier
-from fieldfleet.learning.thinning import condensed
+from fieldfleet.learning.schedule import MOST_READINGS
+from fieldfleet.learning.thinning import condensed, pixel_steps
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import Projection
@@ -60,10 +60,20 @@ def read_record(journal: Journal, grid: Grid) -> Readings:
 def to_learn_from(
     journal: Journal, grid: Grid, config: Config, faulty: Collection[str]
 ) -> Readings:
-    """The latest readings in full, and the record for the time before them."""
-    return with_earlier(
-        read_record(journal, grid), _sound(journal.latest(MOST_READINGS), grid, config, faulty)
-    )
+    latest = _sound(journal.latest(MOST_READINGS), grid, config, faulty)
+    return with_record(journal, grid, config, latest, MOST_READINGS)
+
+
+def with_record(
+    journal: Journal, grid: Grid, config: Config, latest: Readings, count: int
+) -> Readings:
+    """The journal's `count` latest readings in full, and the record for what they do not cover."""
+    record = read_record(journal, grid)
+    record = record.where(record.time < journal.whole_since(count))
+    # A node's backlog lies among the earlier ones, and must not count twice.
+    group = pixel_steps(Readings.joined([record, latest]), grid, config.clock.step)[2]
+    covered = np.isin(group[: len(record.time)], group[len(record.time) :])
+    return Readings.joined([record.where(~covered), latest.where(np.lexsort(latest[1:5]))])
 
 
 def _sound(readings: Readings, grid: Grid, config: Config, faulty: Collection[str]) -> Readings:
@@ -91,7 +101,8 @@ class Recorder:
                 return
             record = read_record(journal, grid)
             for after in range(done, last, max(CHUNK, (last - done) // _MOST_CHUNKS)):
-                new = _sound(journal.between(after, min(after + CHUNK, last)), grid, config, faulty)
+                stored = journal.between(after, min(after + CHUNK, last), belated=True)
+                new = _sound(stored, grid, config, faulty)
                 record = condensed(
                     Readings.joined([record, new]), grid, config.clock.step, config.storage.places
                 )

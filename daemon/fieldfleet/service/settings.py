@@ -1,4 +1,4 @@
-"""The [mqtt], [http] and [storage] sections of the config."""
+"""The [mqtt], [broker.NAME], [http] and [storage] sections of the config."""
 
 from pathlib import Path
 from typing import Annotated, Self
@@ -9,7 +9,7 @@ from pydantic import AfterValidator, Field, model_validator
 from fieldfleet.learning.schedule import PLACE_SAMPLES
 from fieldfleet.section import ConfigPath, Duration, DurationOrForever, Section
 
-_PORTS = {"mqtt": 1883, "mqtts": 8883}
+_PORTS = {"mqtt": 1883, "mqtts": 8883, "ws": 80, "wss": 443}
 
 
 def _address(url: str, example: str) -> SplitResult:
@@ -26,7 +26,7 @@ def _address(url: str, example: str) -> SplitResult:
 def _broker_url(url: str) -> str:
     parts = _address(url, "mqtt://127.0.0.1:1883")
     if parts.scheme not in _PORTS:
-        raise ValueError("must start with mqtt:// or mqtts://")
+        raise ValueError("must start with mqtt://, mqtts://, ws:// or wss://")
     if "@" in url:
         raise ValueError("must not hold credentials; use username and password_file")
     return url.strip()
@@ -45,9 +45,8 @@ def _prefix(prefix: str) -> str:
     return prefix
 
 
-class MqttSettings(Section):
+class BrokerSettings(Section):
     url: Annotated[str, AfterValidator(_broker_url)] = "mqtt://127.0.0.1:1883"
-    prefix: Annotated[str, AfterValidator(_prefix)] = "fieldfleet"
     client_id: str | None = None
     username: str | None = None
     password_file: ConfigPath | None = None
@@ -55,12 +54,12 @@ class MqttSettings(Section):
     cert_file: ConfigPath | None = None
     key_file: ConfigPath | None = None
     keepalive: Annotated[Duration, Field(ge=1, le=65535)] = 30.0
-    map_pixels: Annotated[int, Field(ge=0)] = 20_000
+    max_bytes: Annotated[int, Field(ge=1024)] | None = None
 
     @model_validator(mode="after")
     def _complete(self) -> Self:
         if (self.ca_file or self.cert_file) and not self.encrypted:
-            raise ValueError("certificates are given, so url must start with mqtts://")
+            raise ValueError("certificates are given, so url must start with mqtts:// or wss://")
         if self.key_file and not self.cert_file:
             raise ValueError("key_file needs cert_file")
         if self.password_file and not self.username:
@@ -69,12 +68,25 @@ class MqttSettings(Section):
 
     @property
     def encrypted(self) -> bool:
-        return self.url.lower().startswith("mqtts:")
+        return self.url.lower().startswith(("mqtts:", "wss:"))
+
+    @property
+    def path(self) -> str | None:
+        """Of a websocket; None for plain MQTT."""
+        parts = urlsplit(self.url)
+        if parts.scheme not in ("ws", "wss"):
+            return None
+        return (parts.path or "/mqtt") + (f"?{parts.query}" if parts.query else "")
 
     @property
     def address(self) -> tuple[str, int]:
         parts = urlsplit(self.url)
         return parts.hostname or "", parts.port or _PORTS[parts.scheme]
+
+
+class MqttSettings(BrokerSettings):
+    prefix: Annotated[str, AfterValidator(_prefix)] = "fieldfleet"
+    map_pixels: Annotated[int, Field(ge=0)] = 20_000
 
 
 class HttpSettings(Section):

@@ -3,25 +3,29 @@
 import sqlite3
 import threading
 import time
+from collections.abc import Mapping
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextlib import AbstractContextManager
 
 from fieldfleet.engine.engine import Engine, Outcome
 from fieldfleet.engine.estimator import Estimator
+from fieldfleet.engine.events import Event
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.tiled import StateLost
-from fieldfleet.model.readings import Readings
+from fieldfleet.model.readings import Readings, opening_of
 from fieldfleet.service.board import Board
-from fieldfleet.service.checkpoint import write_checkpoint
+from fieldfleet.service.checkpoint import Sightings, write_checkpoint
 from fieldfleet.service.clocks import Clock
 from fieldfleet.service.config import Config
 from fieldfleet.service.fingerprint import fingerprint
 from fieldfleet.service.learner import Learner
-from fieldfleet.service.ledger import Ledger
+from fieldfleet.service.ledger import Ledger, inside
 from fieldfleet.service.logs import Throttle, log
+from fieldfleet.service.pilot import Pilot
 from fieldfleet.service.place_record import Recorder, wanted_by
 from fieldfleet.service.publisher import Publisher
-from fieldfleet.service.recovery import identity_of, recover
+from fieldfleet.service.recollection import Recollection, Remembering, recollect
+from fieldfleet.service.recovery import COVERAGE_WINDOWS, identity_of, recover
 from fieldfleet.wire.encode import summary_document
 from fieldfleet.wire.findings import event_document
 
@@ -51,9 +55,13 @@ class Stepper:
         publisher: Publisher,
         clock: Clock,
         stopping: threading.Event,
+        pilot: Pilot | None = None,
+        others: Mapping[str, Remembering] | None = None,
     ) -> None:
+        """`others` are further parts whose state is stored with each step, by name."""
         self._engine, self._ledger, self._board = engine, ledger, board
         engine.posts_to_helm = False  # the pilot does, as messages are stored
+        self._pilot = pilot or Pilot(engine.dispatcher.helm, ledger, publisher, clock)
         self._publisher, self._clock, self._stopping = publisher, clock, stopping
         self._metrics, self._throttle = board.metrics, Throttle(1)
         self._identity = identity_of(board.config, engine.model)
@@ -65,10 +73,23 @@ class Stepper:
         if engine.model.provisional:
             ground = board.config.build_ground(engine.model.grid)
             self._learner = Learner(ledger, ground, clock, fitted, self._recorder)
+        self._parts: dict[str, Remembering] = {"published": publisher, **(others or {})}
+        if self._learner is not None:
+            self._parts["learning"] = self._learner
+        self._recollection = Recollection(ledger.journal)
+        for name, remembered in recollect(ledger.journal).items():
+            if name in self._parts:
+                self._parts[name].recall(remembered)
+        self._await_backlog()
         self._faults: dict[str, str] = {}
         self._events: set[tuple[str, bool]] = set()
         self.problem: str | None = None
         self.busy_since: float | None = None
+        self.finished_at = time.monotonic()  # the last step, or the start
+
+    def _await_backlog(self) -> None:
+        tracker = self._engine.tracker
+        tracker.awaited = self._ledger.await_from(tracker.settled.step, self._clock.now())
 
     def _phase(self, name: str) -> AbstractContextManager[object]:
         return self._metrics.phase_time.labels(name).time()
@@ -81,14 +102,13 @@ class Stepper:
         def should_stop() -> bool:
             return self._stopping.is_set() or (timed and time.monotonic() > deadline)
 
-        with self._phase("read"):
-            readings, events = self._ledger.close(step)
         outcome = None
         while outcome is None:
             try:
                 if self.problem is not None:
                     self.rebuild()
-                    readings, events = Readings.of([]), []
+                with self._phase("read"):
+                    readings, events = self._take(step)
                 outcome = self._engine.step(step, readings, events, should_stop, self._phase)
             except StateLost as error:
                 log.error(
@@ -101,8 +121,10 @@ class Stepper:
         if self._learner is not None:
             self._learner.consider(outcome, self._engine.tracker.current.wind is not None)
         with self._phase("publish"):
+            self._store_and_send_targets(outcome)
             self._show(outcome)
-        took, self.busy_since = time.monotonic() - began, None
+        self.finished_at, self.busy_since = time.monotonic(), None
+        took = self.finished_at - began
         self._metrics.step_time.observe(took)
         log.debug("step", step=step, readings=outcome.readings, seconds=round(took, 4))
         if timed and took > config.clock.step:
@@ -112,7 +134,28 @@ class Stepper:
         due = time.monotonic() - self._saved_at >= config.storage.checkpoint_every
         if due and (self._saving is None or self._saving.done()):
             self._saved_at = time.monotonic()
-            self._saving = self._saver.submit(self._save, self._engine.tracker.settled)
+            self._saving = self._saver.submit(self._save, *self._to_save())
+
+    def _take(self, step: int) -> tuple[Readings, list[Event]]:
+        self._await_backlog()
+        readings, events = self._ledger.take(step)
+        self._pilot.before_step(events, readings)
+        return inside(readings, self._engine.model.grid), events
+
+    def _store_and_send_targets(self, outcome: Outcome) -> None:
+        def store() -> None:
+            self._ledger.note_finished()
+            self._recollection.store(self._engine, parts)
+
+        self._publisher.expect(outcome)
+        parts = {name: part.remembered() for name, part in self._parts.items()}
+        if not self._pilot.send(store):
+            self._recollection.forget()
+
+    def _to_save(self) -> tuple[Estimator, Sightings]:
+        coverage = self._engine.coverage
+        sightings = Sightings(fingerprint(coverage.layout), coverage.sightings())
+        return self._engine.tracker.settled, sightings
 
     def _show(self, outcome: Outcome) -> None:
         board = self._board
@@ -139,10 +182,10 @@ class Stepper:
                 log.warning("an event in the field", **event_document(event, grid, seconds))
         self._events = {(event.id, event.confirmed) for event in outcome.events}
 
-    def _save(self, settled: Estimator) -> None:
+    def _save(self, settled: Estimator, sightings: Sightings) -> None:
         try:
             with self._phase("checkpoint"):
-                write_checkpoint(self._ledger.journal.directory, settled, self._identity)
+                write_checkpoint(self._ledger.journal.directory, settled, self._identity, sightings)
                 if wanted_by(self._engine.model):
                     self._recorder.update(list(self._faults))
                 self._ledger.prune(self._clock.now(), settled.step)
@@ -156,7 +199,7 @@ class Stepper:
         self._saver.shutdown()
         # After a step that failed, the engine's state is not to be trusted.
         if self.busy_since is None:
-            self._save(self._engine.tracker.settled)
+            self._save(*self._to_save())
 
     def rebuild(self) -> None:
         """The same recovery as at a start: for lost tiles, or a clock that was set far back."""
@@ -167,8 +210,20 @@ class Stepper:
         with ledger.lock:
             engine, closed = recover(ledger.config, self._engine.model, ledger.journal, now)
             ledger.restart(closed)
+            if ledger.backlog is not None:
+                ledger.backlog.since = ledger.journal.mark("heard") or 0
         engine.dispatcher.inherit(self._engine.dispatcher)
         self._engine, engine.posts_to_helm = engine, False
+        self._await_backlog()
+
+    def _adopt(self, fresh: Engine) -> None:
+        engine, seconds = self._engine, self._engine.model.step_seconds
+        other_cells = fresh.coverage.layout != engine.coverage.layout
+        engine.adopt(fresh, coverage=True)
+        if other_cells:
+            now = opening_of(self._ledger.closed, seconds)
+            for readings in self._ledger.history(now - COVERAGE_WINDOWS * engine.coverage.window):
+                engine.record_coverage(readings)
 
     def reload(self) -> None:
         old = self._board.config
@@ -177,11 +232,12 @@ class Stepper:
             changes = {name: getattr(read, name) for name in RELOADABLE}
             storage = read.storage.model_copy(update={"dir": old.storage.dir})
             new = old.model_copy(update={**changes, "storage": storage})
-            self._engine.adopt(new.build_engine(self._engine.model), new.coverage != old.coverage)
+            fresh = new.build_engine(self._engine.model)
         except InputError as error:
             self._metrics.config_ok.set(0)
             log.error("the new config is bad; keeping the old one", cause=str(error))
             return
+        self._adopt(fresh)
         self._board.config = self._ledger.config = new
         self._metrics.config_ok.set(1)
         waiting = [

@@ -55,13 +55,14 @@ def whole_number(request: web.Request, name: str, most: int) -> int:
 
 
 class Worker:
-    """One thread for all requests that compute, so that together they cannot crowd out the step."""
+    """One thread for a kind of request that computes, so that many cannot crowd out the step."""
 
-    def __init__(self) -> None:
+    def __init__(self, most_waiting: int = _MOST_WAITING) -> None:
         self._thread, self._waiting = ThreadPoolExecutor(1, "http"), 0
+        self._most_waiting = most_waiting
 
     async def run(self, work: Callable[[], Result]) -> Result:
-        if self._waiting >= _MOST_WAITING:
+        if self._waiting >= self._most_waiting:
             raise web.HTTPServiceUnavailable(
                 text="too many requests are waiting", headers={"Retry-After": "1"}
             )

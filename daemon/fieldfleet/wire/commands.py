@@ -5,9 +5,10 @@ from typing import Any, cast
 from fieldfleet.engine.events import Command, Control, Instruction, NoGo, Ruling, WindChange
 from fieldfleet.errors import InputError
 from fieldfleet.model.grid import Grid
-from fieldfleet.model.polygons import polygon_from_geojson
+from fieldfleet.model.polygons import polygon_from_geojson, polygons_in, require_plain
 from fieldfleet.wire.decode import Refused, validated
 from fieldfleet.wire.messages import CONTROL, WIND
+from fieldfleet.wire.settings import LimitSettings
 from fieldfleet.wire.topics import valid_node_name
 
 SUBSCRIPTIONS = ("control", "wind", "nogo/+")
@@ -27,8 +28,13 @@ def topic_of(kind: str) -> str:
     return "control" if kind.startswith(("control/", "ruling/")) else kind
 
 
-def decode_instruction(topic: str, document: Any, time: float, grid: Grid) -> Instruction:
-    """`topic` is what follows the prefix. An empty payload is the document None."""
+def decode_instruction(
+    topic: str, document: Any, time: float, grid: Grid, limits: LimitSettings | None = None
+) -> Instruction:
+    """`topic` is what follows the prefix. An empty payload is the document None.
+
+    With no `limits`, a zone is taken whatever that costs, as one that was stored must be.
+    """
     if topic == "control":
         message = validated(CONTROL, document)
         command, node = message["command"], message.get("node")
@@ -46,6 +52,8 @@ def decode_instruction(topic: str, document: Any, time: float, grid: Grid) -> In
     if document is None:
         return NoGo(time, name, None)
     try:
+        if limits is not None:
+            require_plain(polygons_in(document), limits.zone_corners)
         return NoGo(time, name, polygon_from_geojson(document, grid.projection, grid.centre[0]))
     except InputError as error:
         raise Refused("invalid", str(error)) from None

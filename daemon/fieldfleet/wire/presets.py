@@ -1,12 +1,22 @@
 """The keys of a [[source]] for well-known devices. The config may override any of them."""
 
+_THINGS_STACK_KEYS = {
+    "latitude": "latitude lat Latitude latitudeDeg gps_lat gpsLat",
+    "longitude": "longitude lon lng long Longitude longitudeDeg gps_lng gps_lon gpsLng gpsLon",
+}
+
 
 def _things_stack_coordinate(name: str) -> str:
-    """A position from the payload beats the registered one. A zero is left out of a location."""
-    location = 'not_null(uplink_message.locations."frm-payload", uplink_message.locations.user)'
-    return (
-        f"not_null(uplink_message.decoded_payload.{name}, {location} | @ && not_null({name}, `0`))"
-    )
+    """From this uplink's payload, or else as registered, where a zero is left out.
+
+    `locations."frm-payload"` is only the last fix, of any age. It shows that the device moves, so
+    that its registered place does not count either.
+    """
+    payload = "uplink_message.decoded_payload"
+    own = [f"{payload}.{key}" for key in _THINGS_STACK_KEYS[name].split()]
+    nested = f"({payload}.*.{name} | [0])"
+    still = '(uplink_message.locations | ([@][?!"frm-payload"].user | [0]))'
+    return f"not_null({', '.join(own)}, {nested}, {still} | @ && not_null({name}, `0`))"
 
 
 PRESETS: dict[str, dict[str, str]] = {
@@ -32,7 +42,7 @@ PRESETS: dict[str, dict[str, str]] = {
         "lat": "lat",
         "lon": "lon",
     },
-    "tasmota": {"topic": "tele/{node}/SENSOR", "time": "Time"},
+    "tasmota": {"topic": "tele/{node}/SENSOR", "time": "Time", "timezone": "auto"},
     "senml": {"topic": "senml/{node}", "format": "senml"},
     "number": {"format": "number"},
 }

@@ -10,6 +10,9 @@ from typing_extensions import TypedDict
 from fieldfleet.wire.decode import Refused, validated
 from fieldfleet.wire.messages import STRICT, Number
 
+Track = dict[str, list[tuple[float, float]]]  # times and values, by axis
+
+_AXES = ("lat", "lon")
 _RELATIVE_BELOW = 2**28  # smaller times count from now
 
 
@@ -30,32 +33,52 @@ _PACK = TypeAdapter(list[_Record])
 
 
 def senml_messages(document: Any, quantity: str) -> list[dict[str, Any]]:
-    """One for each record of the quantity, at the pack's position nearest to it in time."""
+    """One for each record of the quantity, at its device's position that is nearest in time.
+
+    A pack may hold several devices, told apart by base name. Each message names its `device`.
+    """
     base: dict[str, Any] = {"bn": "", "bt": 0.0, "bu": None, "bv": 0.0}
     wanted, values = re.compile(rf"(?:^|[:/]){re.escape(quantity)}$"), []
-    track: dict[str, list[tuple[float, float]]] = {"lat": [], "lon": []}
+    tracks: dict[str, Track] = {}
     for record in validated(_PACK, document):
         if any(label.endswith("_") for label in record):
             raise Refused("invalid", "a record has an extension that must be understood")
         base |= {label: each for label, each in record.items() if label in base}
-        if "v" in record:
-            time, value = base["bt"] + record.get("t", 0), base["bv"] + record["v"]
-            if (unit := record.get("u", base["bu"])) in track:
-                track[unit].append((time, value))
-            elif quantity in (unit, record.get("n")) or wanted.search(
-                base["bn"] + record.get("n", "")
-            ):
-                values.append((time, value))
-    for fixes in track.values():
-        fixes.sort()
+        if "v" not in record:
+            continue
+        time, value = base["bt"] + record.get("t", 0), base["bv"] + record["v"]
+        unit, name = record.get("u", base["bu"]), record.get("n")
+        if unit in _AXES:
+            track = tracks.setdefault(_device(base["bn"], unit), {axis: [] for axis in _AXES})
+            track[unit].append((time, value))
+        elif quantity in (unit, name) or wanted.search(base["bn"] + (name or "")):
+            values.append((_device(base["bn"], quantity), time, value))
+    for track in tracks.values():
+        for fixes in track.values():
+            fixes.sort()
+    devices = {device for device, _, _ in values}
+    if len(devices) == 1 and not devices & tracks.keys():
+        tracks = dict.fromkeys(devices, _as_one(tracks))
     return [
         {
+            "device": device,
             "value": value,
             "from_now" if time < _RELATIVE_BELOW else "time": time,
-            **{axis: _nearest(fixes, time) for axis, fixes in track.items() if fixes},
+            **{axis: _nearest(each, time) for axis, each in tracks.get(device, {}).items() if each},
         }
-        for time, value in values
+        for device, time, value in values
     ]
+
+
+def _device(base_name: str, quantity: str) -> str:
+    """A base name may end in the quantity's own name."""
+    return re.sub(rf"(?:^|[:/]){re.escape(quantity)}$", "", base_name).rstrip(":/")
+
+
+def _as_one(tracks: dict[str, Track]) -> Track:
+    """A lone sensor's position may have base names of its own, unless there are several such."""
+    found = {axis: [each[axis] for each in tracks.values() if each[axis]] for axis in _AXES}
+    return {axis: each[0] if len(each) == 1 else [] for axis, each in found.items()}
 
 
 def _nearest(fixes: list[tuple[float, float]], time: float) -> float:

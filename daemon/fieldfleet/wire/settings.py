@@ -17,6 +17,8 @@ class LimitSettings(Section):
     allowed_nodes: frozenset[str] | None = None
     min_value: float = -LARGEST
     max_value: float = LARGEST
+    zones: Annotated[int, Field(ge=0)] = 1000
+    zone_corners: Annotated[int, Field(ge=4)] = 20_000
     clock_ahead: DurationOrZero = 60.0
 
     @property

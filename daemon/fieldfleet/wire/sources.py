@@ -1,8 +1,9 @@
 """Devices that speak their own format: each [[source]] of the config maps one onto readings."""
 
 import re
-from collections.abc import Container, Sequence
-from datetime import datetime
+from collections.abc import Container, Mapping, Sequence
+from dataclasses import replace
+from datetime import UTC, datetime, timedelta, timezone, tzinfo
 from functools import cached_property
 from typing import Annotated, Any, Literal, NamedTuple, Self
 
@@ -12,13 +13,18 @@ from pydantic import AfterValidator, Field, model_validator
 from fieldfleet.engine.events import Status
 from fieldfleet.model.readings import spell_censored, split_censored
 from fieldfleet.model.settings import Spot
-from fieldfleet.section import Duration, Section, suggest
+from fieldfleet.section import Duration, Positive, Section, suggest
 from fieldfleet.wire.decode import Decoder, Refused, Sensed, parse_json, unix_time
 from fieldfleet.wire.presets import PRESETS
 from fieldfleet.wire.senml import senml_messages
-from fieldfleet.wire.times import known_zone, zone_named
+from fieldfleet.wire.times import AUTO, DeviceZones, known_zone, zone_named
+from fieldfleet.wire.topics import as_node_name
 
 _CAPTURE = re.compile(r"\{(\w+)\}")
+_AXES = ("x", "y", "lat", "lon")
+_DEVICE = "{device}"  # in a SenML source's node, for the base name
+_MOST_OWNERS = 100_000
+_ANOTHER_ZONE = timezone(timedelta(hours=1))
 _FIELDS = ("value", "time", "lat", "lon", "x", "y", "variance", "id")
 
 
@@ -30,11 +36,16 @@ def _expression(text: str) -> str:
     return text
 
 
+def _zone(name: str) -> str:
+    return name if name == AUTO else known_zone(name)
+
+
 Expression = Annotated[str, AfterValidator(_expression)]
 
 
 class Source(Section):
     preset: str | None = None
+    broker: str | None = None
     topic: str
     node: str = "{node}"
     format: Literal["json", "number", "senml"] = "json"
@@ -50,8 +61,9 @@ class Source(Section):
     id: Expression | None = None
     scale: float = 1.0
     offset: float = 0.0
+    position_scale: Positive = 1.0
     time_format: str | None = None
-    timezone: Annotated[str, AfterValidator(known_zone)] = "UTC"
+    timezone: Annotated[str, AfterValidator(_zone)] = "UTC"
     position: Spot | None = None
     positions: dict[str, Spot] = Field(default_factory=dict)
     max_age: Duration = 300.0
@@ -75,9 +87,8 @@ class Source(Section):
                 "each level of topic is a name, a {capture} or +, and the last may be #"
             )
         captures = _CAPTURE.findall(self.topic)
-        if len(set(captures)) < len(captures) or not set(_CAPTURE.findall(self.node)) <= set(
-            captures
-        ):
+        known = {*captures, "device"} if self.format == "senml" else set(captures)
+        if len(set(captures)) < len(captures) or not set(_CAPTURE.findall(self.node)) <= known:
             raise ValueError('topic needs each capture of node once, as in "tele/{node}/SENSOR"')
         if (
             self.value is None
@@ -106,8 +117,18 @@ class Source(Section):
         return re.compile("/".join(levels).replace("/.*", "(?:/.*)?"), re.DOTALL)
 
     def node_on(self, topic: str) -> str | None:
+        """A SenML source's `{device}` is left for the pack to fill in."""
         match = self._pattern.fullmatch(topic)
-        return match and _CAPTURE.sub(lambda name: match[name[1]], self.node)
+        return match and _CAPTURE.sub(
+            lambda name: match.groupdict().get(name[1], name[0]), self.node
+        )
+
+    def user_on(self, topic: str) -> str | None:
+        """Whose device it is, if its name is unique only among that user's."""
+        match = self._pattern.fullmatch(topic)
+        if match is None or self.preset != "owntracks" or self.node != "{node}":
+            return None
+        return match.groupdict().get("user")
 
 
 class Translated(NamedTuple):
@@ -122,9 +143,29 @@ class Translator:
     def __init__(self, sources: Sequence[Source]) -> None:
         self.sources = sources
         self.last_known: dict[str, tuple[float, dict[str, float]]] = {}
+        self._owners: dict[str, str] = {}  # by device name: the user who was first to use it
+        self._zones = DeviceZones()
 
-    def match(self, topic: str) -> list[tuple[Source, str]]:
-        return [(each, node) for each in self.sources if (node := each.node_on(topic)) is not None]
+    def remembered(self) -> dict[str, Any]:
+        return {"owners": dict(self._owners), "zones": dict(self._zones.offsets)}
+
+    def recall(self, remembered: Mapping[str, Any]) -> None:
+        self._owners, self._zones.offsets = dict(remembered["owners"]), dict(remembered["zones"])
+
+    def match(self, topic: str, broker: str = "") -> list[tuple[Source, str]]:
+        return [
+            (each, self._unique(node, each.user_on(topic)))
+            for each in self.sources
+            if (each.broker or "") == broker and (node := each.node_on(topic)) is not None
+        ]
+
+    def _unique(self, device: str, user: str | None) -> str:
+        """The first user keeps the plain name, so that no existing node is renamed."""
+        if user is None:
+            return device
+        if len(self._owners) < _MOST_OWNERS:
+            self._owners.setdefault(device, user)
+        return device if self._owners.get(device) == user else f"{user}:{device}"
 
     def keep_only(self, present: Container[str]) -> None:
         self.last_known = {node: each for node, each in self.last_known.items() if node in present}
@@ -134,20 +175,40 @@ class Translator:
             self.last_known[node] = time, {"x": x, "y": y}
 
     def translate(
-        self, source: Source, node: str, payload: bytes | bytearray, now: float, decoder: Decoder
+        self,
+        source: Source,
+        node: str,
+        payload: bytes | bytearray,
+        now: float,
+        decoder: Decoder,
+        live: bool = False,
     ) -> Translated:
+        """`live` says that it was sent just now, and has not waited in a queue."""
         result = Translated([], [], [])
         messages = _messages(source, payload, decoder)
         if len(messages) > decoder.limits.batch:
             raise Refused(
                 "batch_too_long", f"limits.batch is {decoder.limits.batch}", len(messages)
             )
+        several = len({message.get("device") for message in messages}) > 1
         for message in messages:
+            name = _named(node, message.pop("device", None), several)
             try:
-                self._add(source, node, message, now, decoder, result)
+                message["time"] = self._time(message.get("time"), source, name, now, live)
+                self._add(source, name, message, now, decoder, result)
             except Refused as refusal:
                 result.refusals.append(refusal)
         return result
+
+    def _time(self, given: Any, source: Source, node: str, now: float, live: bool) -> float | None:
+        if given is None:
+            return None
+        if source.timezone != AUTO:
+            return _time(given, source, zone_named(source.timezone))
+        as_utc = _time(given, source, UTC)
+        if as_utc != _time(given, source, _ANOTHER_ZONE):
+            return self._zones.time_of(node, as_utc, now if live else None)
+        return as_utc  # it states its own zone
 
     def _add(
         self,
@@ -161,17 +222,16 @@ class Translator:
         message = {
             key: each if key in ("id", "time") else _number(each) for key, each in given.items()
         }
-        timed = message.get("time") is not None
-        time = _time(message["time"], source) if timed else now + message.get("from_now", 0)
-        place = decoder.status(
-            node, {key: message.get(key) for key in ("x", "y", "lat", "lon")}, time
-        )
+        message |= {axis: _scaled(message.get(axis), source.position_scale) for axis in _AXES}
+        timed = message["time"] is not None
+        time = message["time"] if timed else now + message.get("from_now", 0)
+        place = decoder.status(node, {axis: message[axis] for axis in _AXES}, time)
         if time <= now + decoder.limits.clock_ahead:
             self.locate(node, time, place.x, place.y)
         if source.value is None and source.format != "number":
             if place.x is None:
                 raise Refused("no_position", "the message has no position")
-            result.statuses.append(place)
+            result.statuses.append(replace(place, time=min(time, now), dated=timed))
             return
         message |= {"time": time, "value": _converted(message.get("value"), source)}
         if place.x is None:
@@ -228,8 +288,19 @@ def _number(given: Any) -> Any:
         return given
 
 
-def _time(given: Any, source: Source) -> float:
-    zone = zone_named(source.timezone)
+def _scaled(given: Any, scale: float) -> Any:
+    return given * scale if type(given) in (int, float) and abs(given) < 1e300 else given
+
+
+def _named(node: str, device: str | None, several: bool) -> str:
+    """A pack of one device keeps the name from its topic."""
+    if device is None or not (several or _DEVICE in node):
+        return node
+    whole = node.replace(_DEVICE, device) if _DEVICE in node else f"{node}:{device}"
+    return as_node_name(whole.replace("/", ":"))
+
+
+def _time(given: Any, source: Source, zone: tzinfo) -> float:
     if type(given) not in (str, int, float) or (
         not isinstance(given, str) and not abs(given) < 1e15
     ):

@@ -8,7 +8,29 @@ import numpy as np
 
 from fieldfleet.arrays import Floats
 
+AUTO = "auto"  # in place of a zone's name
+
+_AS_SHIPPED = 3600.0  # Tasmota's, all year
+_ZONES_APART, _FURTHEST_ZONE, _ON_TIME = 900.0, 14 * 3600, 120.0  # seconds
+_YEAR_2000 = 946_684_800
 _YEARS_1_TO_9999 = (-62135596800, 253402300799)
+
+
+class DeviceZones:
+    """The zones of clocks that state none, found by comparing them with the time of arrival."""
+
+    def __init__(self) -> None:
+        self.offsets: dict[str, float] = {}  # seconds ahead of UTC, by node
+
+    def time_of(self, node: str, as_utc: float, now: float | None) -> float | None:
+        """`now` is given if it was just sent. None for a clock that has not been set."""
+        if as_utc < _YEAR_2000:
+            return None
+        if now is not None:
+            offset = round((as_utc - now) / _ZONES_APART) * _ZONES_APART
+            if abs(as_utc - now - offset) < _ON_TIME and abs(offset) <= _FURTHEST_ZONE:
+                self.offsets[node] = offset
+        return as_utc - self.offsets.get(node, _AS_SHIPPED)
 
 
 def zone_named(name: str) -> tzinfo:
