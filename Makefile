@@ -3,7 +3,7 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/python -m pip install --quiet --constraint constraints.txt
 
-.PHONY: demo test test-slow lint bench pins
+.PHONY: demo test test-slow test-oldest lint bench pins
 
 demo: $(VENV)/.installed
 	$(BIN)/fieldfleet demo
@@ -13,6 +13,21 @@ test: $(VENV)/.installed-test
 
 test-slow: $(VENV)/.installed-test
 	$(BIN)/pytest -n 2 -m slow $(ARGS)
+
+# The commands and the service, with every dependency at its lower bound in pyproject.toml.
+OLDEST_TESTS ?= tests/cli/test_check.py tests/cli/test_replay.py tests/cli/test_coverage.py \
+	tests/service/test_daemon.py tests/service/test_startup.py tests/wire/test_sources.py \
+	tests/files tests/stored tests/bridges/test_mavlink.py tests/test_api.py
+test-oldest: $(VENV)-oldest/.installed
+	$(VENV)-oldest/bin/pytest -n 2 -m "not slow" $(OLDEST_TESTS) $(ARGS)
+
+$(VENV)-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv --clear $(VENV)-oldest
+	sed -n '/^dependencies/,/^test = /p' pyproject.toml | grep -o '"[^"]*>=[0-9.]*' \
+		| sed 's/"//; s/\[.*\]//; s/>=/==/' > $(VENV)-oldest/bounds.txt
+	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/bounds.txt \
+		--editable '.[geotiff,mavlink]' hypothesis pytest pytest-timeout pytest-xdist
+	@touch $@
 
 lint: $(VENV)/.installed-test
 	$(BIN)/ruff check .

@@ -1,6 +1,7 @@
 """A daemon behind a real broker, and an ordinary MQTT client to talk to it."""
 
 import json
+import socket
 import subprocess
 import sys
 import time
@@ -60,6 +61,10 @@ class Web:
         )
 
 
+def _send_at_once(_client, _data, line):
+    getattr(line, "_socket", line).setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
+
+
 class Peer:
     """Topics are relative to the prefix."""
 
@@ -73,6 +78,7 @@ class Peer:
         self.client.on_subscribe = lambda *_: self._ready.append(True)
         self.client.on_message = self._hear
         self.client.max_inflight_messages = 500
+        self.client.on_socket_open = _send_at_once
         prepare(self.client)
         self.client.connect("127.0.0.1", port)
         self.client.loop_start()

@@ -17,6 +17,14 @@ groups:
           summary: "No readings can arrive."
           action: "Open /readyz, which names the cause."
 
+      - alert: FieldfleetBrokerLostTheQueue
+        expr: fieldfleet_broker_sessions_lost_total > 0 unless fieldfleet_broker_sessions_lost_total == fieldfleet_broker_sessions_lost_total offset 3h
+        for: 1m
+        labels: {severity: warning}
+        annotations:
+          summary: "Readings that were sent while the daemon was away are lost."
+          action: "Turn on the broker's persistence, or raise its session expiry."
+
       - alert: FieldfleetJournalNotWritable
         expr: fieldfleet_journal_writable == 0
         for: 1m

@@ -211,3 +211,15 @@ tests:
             exp_annotations:
               summary: "The daemon runs on an older config than its file."
               action: "Run `fieldfleet check` on the file before the next restart."
+  - interval: 1m
+    input_series:
+      - {series: 'fieldfleet_broker_sessions_lost_total', values: '0x60 1x120'}
+    alert_rule_test:
+      - {alertname: FieldfleetBrokerLostTheQueue, eval_time: 55m, exp_alerts: []}
+      - alertname: FieldfleetBrokerLostTheQueue
+        eval_time: 170m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "Readings that were sent while the daemon was away are lost."
+              action: "Turn on the broker's persistence, or raise its session expiry."

@@ -75,7 +75,7 @@ def test_a_robot_whose_connection_dies_loses_its_target(broker, tmp_path):
             peer.latest("nodes/r/target")
             robot.client.socket().shutdown(socket.SHUT_RDWR)
         until(lambda: peer.heard["nodes/r/target"][-1] is None)
-        assert web.metric("nodes", kind="robot", state="offline") == 1
+        until(lambda: web.metric("nodes", kind="robot", state="offline") == 1)
 
 
 @pytest.mark.parametrize(

@@ -3,6 +3,10 @@ from datetime import datetime
 
 import pytest
 
+from fieldfleet.model.projection import Projection
+from fieldfleet.wire.decode import Decoder
+from fieldfleet.wire.settings import LimitSettings
+from fieldfleet.wire.sources import Source, Translator
 from tests.live import Peer, daemon_thread, live_config
 from tests.support import cli, write_config
 
@@ -122,3 +126,92 @@ def test_senml_base_fields_carry_forward_and_small_times_are_relative(tmp_path):
 )
 def test_a_bad_source_is_explained(tmp_path, source, words):
     assert words in cli("check", "-c", write_config(tmp_path, source=[source])).error
+
+
+class Devices:
+    """Messages through one translator, as the daemon would have them."""
+
+    def __init__(self, *sources):
+        self.translator = Translator([Source(**each) for each in sources])
+        self._decoder = Decoder(Projection("EPSG:4326"), LimitSettings())
+
+    def send(self, topic, payload, now=TEN, live=True):
+        ((source, node),) = self.translator.match(topic)
+        body = json.dumps(payload).encode()
+        return self.translator.translate(source, node, body, now, self._decoder, live)
+
+
+@pytest.mark.parametrize("clock", ["10:00", "11:00", "12:00", "15:45", "03:00"])
+def test_a_tasmota_clock_is_read_in_its_own_zone_even_from_a_queue(clock):
+    devices = Devices({"preset": "tasmota", "value": "v", "position": {"lat": 48, "lon": 11}})
+    message = {"Time": f"2026-05-04T{clock}:00", "v": 1}
+    assert devices.send("tele/a/SENSOR", message, TEN + 2).readings[0].time == TEN
+    assert devices.send("tele/a/SENSOR", message, TEN + 7200, live=False).readings[0].time == TEN
+
+
+@pytest.mark.parametrize(
+    ("stamp", "time"),
+    [
+        ("2026-05-04T11:00:00", TEN),
+        ("2026-05-04T12:00:00+02:00", TEN),
+        ("1970-01-01T00:00:09", TEN + 900),
+    ],
+)
+def test_an_unknown_tasmota_is_as_shipped_unless_it_says_or_has_no_time(stamp, time):
+    devices = Devices({"preset": "tasmota", "value": "v", "position": {"lat": 48, "lon": 11}})
+    found = devices.send("tele/a/SENSOR", {"Time": stamp, "v": 1}, TEN + 900, live=False)
+    assert found.readings[0].time == time
+
+
+@pytest.mark.parametrize(
+    "fix", [{"lat": 48.1, "lng": 11.5}, {"gps_1": {"latitude": 48.1, "longitude": 11.5}}]
+)
+def test_the_things_stacks_stored_fix_places_no_later_reading(fix):
+    devices, place = Devices(SOURCES[0]), {"latitude": 48.1, "longitude": 11.5}
+    locations = {"frm-payload": place, "user": {"latitude": 1, "longitude": 1}}
+
+    def uplink(payload, after):
+        message = {"decoded_payload": {"temperature": 1} | payload, "locations": locations}
+        return devices.send("v3/app/devices/d/up", {"uplink_message": message}, TEN + after)
+
+    assert [each[2:4] for each in uplink(fix, 0).readings + uplink({}, 200).readings] == [
+        (11.5, 48.1)
+    ] * 2
+    assert uplink({}, 400).refusals[0].reason == "no_position"
+
+
+def test_each_device_of_a_senml_pack_is_a_node_at_its_own_place():
+    pack = [
+        {"bn": "urn:dev:a:", "n": "temp", "v": 18},
+        {"n": "lat", "u": "lat", "v": 48},
+        {"n": "lon", "u": "lon", "v": 11},
+        {"bn": "urn:dev:b:", "n": "lat", "u": "lat", "v": 49},
+        {"n": "lon", "u": "lon", "v": 12},
+        {"n": "temp", "v": 23},
+        {"bn": "urn:dev:c:", "n": "temp", "v": 5},
+    ]
+    found = Devices(SOURCES[4]).send("senml/gw", pack)
+    placed = [(each.node, each.value, each.y) for each in found.readings]
+    assert placed == [("gw:urn:dev:a", 18, 48), ("gw:urn:dev:b", 23, 49)]
+    assert [each.reason for each in found.refusals] == ["no_position"]
+    assert Devices(SOURCES[4]).send("senml/gw", pack[:3]).readings[0].node == "gw"
+    named = Devices(SOURCES[4] | {"node": "{device}"})
+    assert named.send("senml/gw", pack[:3]).readings[0].node == "urn:dev:a"
+
+
+def test_two_users_phones_stay_apart_across_a_restart_and_the_first_keeps_its_name():
+    def names(devices, *users):
+        fix = {"_type": "location", "lat": 48, "lon": 11, "tst": TEN}
+        return [devices.send(f"owntracks/{user}/phone", fix).statuses[0].node for user in users]
+
+    first, second = Devices(SOURCES[2]), Devices(SOURCES[2])
+    assert names(first, "u1", "u2") == ["phone", "u2:phone"]
+    second.translator.recall(json.loads(json.dumps(first.translator.remembered())))
+    assert names(second, "u2", "u1") == ["u2:phone", "phone"]
+
+
+def test_positions_may_be_scaled():
+    keys = {"lat": "latitude_i", "lon": "longitude_i", "position_scale": 1e-7}
+    devices = Devices({"topic": "msh/{node}", "value": "t"} | keys)
+    found = devices.send("msh/a", {"t": 1, "latitude_i": 481000000, "longitude_i": "115000000"})
+    assert found.readings[0][2:4] == pytest.approx((11.5, 48.1))

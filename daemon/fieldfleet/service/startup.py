@@ -59,6 +59,8 @@ class Startup(Generic[Result]):
         async def answer(request: web.Request) -> web.Response:
             if request.path == "/healthz":
                 return json_response({"ok": True, "problems": []})
+            if request.path == "/metrics":
+                return web.Response(text=f"# {self._state}\n", status=503)
             return json_response(
                 {"ok": False, "problems": [self._state], "error": self._state}, 503
             )
