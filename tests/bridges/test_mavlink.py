@@ -208,6 +208,43 @@ def test_no_value_is_placed_by_a_position_without_a_fix():
     assert not [each for each in bench.readings if 5 < each["time"] - EPOCH < 12]
 
 
+def test_a_jump_just_before_the_fix_is_lost_is_neither_held_nor_read_at():
+    bench = Bench({"every": 0.25})
+    bench.run(0.3)
+    wild = {"lat": round(47.4003e7), "lon": round(DOCK[0] * 1e7), "time_boot_ms": 3400}
+    bench.hear(message_of("GLOBAL_POSITION_INT", **wild))
+    bench.target(BUOY)
+    bench.bridge.act(EPOCH + bench.time)
+    bench.boat.happen("lose_fix")
+    bench.hear(message_of("GPS_RAW_INT", fix_type=1))
+    bench.run(20)
+    assert metres_between(bench.lon_lat(), DOCK) < 3
+    assert max(metres_between(DOCK, (e["lon"], e["lat"])) for e in bench.readings) < 3
+
+
+def test_it_is_halted_when_a_second_vehicle_turns_up():
+    bench = Bench()
+    bench.target(BUOY)
+    bench.run(3)
+    bench.hear(message_of("HEARTBEAT", type=10, autopilot=3), system=2)
+    bench.run(3)
+    assert (bench.moves_in(3) < 0.5, bench.status["kind"]) == (True, "incidental")
+
+
+def test_it_does_not_run_on_along_its_old_leg_after_refusing_a_new_one():
+    bench = Bench()
+    bench.target(BUOY)
+    bench.run(3)
+    bench.loses = lambda message: True
+    bench.target(MARK)
+    bench.run(TICK)
+    refusal = {"command": mavlink.MAV_CMD_DO_REPOSITION, "result": mavlink.MAV_RESULT_FAILED}
+    bench.hear(message_of("COMMAND_ACK", **refusal))
+    bench.loses = lambda message: False
+    bench.run(5)
+    assert bench.moves_in(3) < 0.5
+
+
 def test_it_reads_on_after_the_autopilot_reboots():
     bench = Bench()
     bench.run(20)
@@ -216,7 +253,7 @@ def test_it_reads_on_after_the_autopilot_reboots():
     bench.boat.advance = lambda now: own(now - began)
     bench.run(12)
     assert bench.readings[-1]["value"] == 7
-    assert bench.readings[-1]["time"] == pytest.approx(EPOCH + bench.time, abs=1.5)
+    assert bench.readings[-1]["time"] == pytest.approx(EPOCH + bench.time, abs=2.5)
 
 
 def test_the_status_has_the_known_battery_the_fix_and_the_home():

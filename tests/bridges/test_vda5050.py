@@ -104,6 +104,22 @@ def test_a_vehicle_that_cancels_only_at_a_node_stays_paused_until_there_is_work(
     assert laid_out(bench.says(nodeStates=[])[0]) == [(0, 0, True), (0, 5, True)]
 
 
+def test_nothing_is_sent_while_a_person_has_paused_it_on_its_way(tmp_path):
+    bench = Bench(tmp_path)
+    bench.under_way()
+    assert bench.says(paused=True) == bench.says(after=10) == []
+    assert bench.says(paused=False) == ["startPause", "cancelOrder"]
+
+
+def test_a_persons_pause_on_top_of_ours_is_not_ended(tmp_path):
+    bench = Bench(tmp_path)
+    bench.under_way()
+    bench.orders.stop("a test")
+    bench.says()
+    theirs = [{"actionId": "panel-1", "actionType": "startPause"}]
+    assert bench.says(after=3, paused=True, nodeStates=[], actionStates=theirs) == []
+
+
 def test_a_restart_ends_our_own_pause_and_never_a_persons(tmp_path):
     bench = Bench(tmp_path, paused=True)
     bench.go((5, 0))

@@ -8,6 +8,8 @@ from pyproj import Geod
 
 from fieldfleet.planning.survey.yardstick import Yardstick
 from fieldfleet.service.config import Config
+from fieldfleet.service.embedded import free_port
+from tests.live import PREFIX, Peer, daemon_thread
 from tests.support import box, cli, engine_of, write_config, write_polygon
 
 LAKE, ISLAND = box(8.5, 47.4, 8.51, 47.405), box(8.504, 47.401, 8.5041, 47.4042)
@@ -57,6 +59,26 @@ def test_it_goes_where_an_earlier_survey_did_not(tmp_path):
     assert survey(lake(tmp_path), "r.geojson", "--after", tmp_path / "old.csv").code == 0
     (route,) = routes_in(tmp_path / "r.geojson")
     assert (route & shapely.box(8.504, 47, 9, 48)).length > 0.65 * route.length
+
+
+def test_a_stored_map_brings_the_zones_that_the_daemon_was_sent(tmp_path, broker):
+    zone = box(8.505, 47.4, 8.51, 47.405)
+    mqtt = {"url": f"mqtt://127.0.0.1:{broker}", "prefix": PREFIX}
+    http = {"listen": f"127.0.0.1:{free_port()}"}
+    path = lake(tmp_path, mqtt=mqtt, http=http, clock={"mode": "lockstep"})
+    with daemon_thread(path), Peer(broker) as peer:
+        peer.send("nogo/east", {"type": "Polygon", "coordinates": [zone]})
+        peer.tick()
+    assert survey(path, "r.geojson", "--stored").code == 0
+    assert not routes_in(tmp_path / "r.geojson")[0].intersects(shapely.Polygon(zone))
+
+
+def test_a_calm_corner_does_not_shrink_the_error_elsewhere(tmp_path):
+    places = np.random.default_rng(0).uniform((47.4, 8.5), (47.405, 8.502), (300, 2))
+    rows = [f"{1_777_000_000 + 10 * n},{lat},{lon},20" for n, (lat, lon) in enumerate(places)]
+    (tmp_path / "old.csv").write_text("\n".join(["time,lat,lon,value", *rows]))
+    after = survey(lake(tmp_path), "r.geojson", "--after", tmp_path / "old.csv").json
+    assert after["prior_rmse"] > 0.7 * survey(lake(tmp_path), "r.geojson").json["prior_rmse"]
 
 
 def test_the_fence_of_a_plan_is_an_area_and_its_home_a_start(tmp_path):

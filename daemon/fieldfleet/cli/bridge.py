@@ -52,6 +52,7 @@ def mavlink(
     from fieldfleet.bridges import setup
     from fieldfleet.section import DurationOrZero
     from fieldfleet.section import Speed as MetresASecond
+    from fieldfleet.service.recovery import sole_use
 
     config = common.load_config(config_file)
     if not setup.projection_of(config).on_earth:
@@ -70,7 +71,8 @@ def mavlink(
         own_home=config.fleet.home is None,
     )
     mqtt = setup.logged_in_as(config.mqtt, username, password_file)
-    run(options, mqtt, node, setup.state_directory(config, node, state), _loop())
+    with sole_use(directory := setup.state_directory(config, node, state)):
+        run(options, mqtt, node, directory, _loop())
 
 
 @app.command()
@@ -107,6 +109,7 @@ def vda5050(
     from fieldfleet.bridges.vda5050.messages import Spelling
     from fieldfleet.section import DurationOrZero, Length
     from fieldfleet.section import Speed as MetresASecond
+    from fieldfleet.service.recovery import sole_use
 
     config = common.load_config(config_file)
     corner = None if origin is None else common.pair("--origin", origin)
@@ -125,13 +128,14 @@ def vda5050(
     )
     mqtt = setup.logged_in_as(config.mqtt, username, password_file)
     theirs = mqtt if vehicle_config is None else common.load_config(vehicle_config).mqtt
-    run(options, mqtt, theirs, node, setup.state_directory(config, node, state), _loop())
+    with sole_use(directory := setup.state_directory(config, node, state)):
+        run(options, mqtt, theirs, node, directory, _loop())
 
 
 def _loop() -> "Loop":
     from fieldfleet.bridges.loop import Loop
 
     loop = Loop()
-    for number in (signal.SIGTERM, signal.SIGINT):
+    for number in (signal.SIGTERM, signal.SIGINT, signal.SIGHUP):
         signal.signal(number, lambda *_: loop.stop())
     return loop

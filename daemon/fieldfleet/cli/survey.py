@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
@@ -69,9 +69,11 @@ def survey(
         config.planning.seed if seed is None else seed,
         round(TRIES * config.planning.effort),
     )
-    known = _known(config, _moment(at), after, stored, table_flags)
+    known, zones = _known(config, _moment(at), after, stored, table_flags)
     with common.progress("Planning", request.tries) as advance:
-        found = surveys.plan_survey(config, known, request, advance)
+        found = surveys.plan_survey(config, known, request._replace(zones=zones), advance)
+    has_readings = stored or after is not None
+    notes = found.notes + surveys.notes_on_inputs(config, found.mission, out, has_readings)
     written, panels = write_mission(out, found.mission), (found.planned, found.lawnmower)
     draw_survey(plot, grid, panels, found.mission.fence, found.importance, config.map.units)
     result = {
@@ -83,10 +85,10 @@ def survey(
         "rmse": found.planned.rmse,
         "lawnmower_rmse": found.lawnmower.rmse,
         "prior_rmse": found.unsurveyed_rmse,
-        "notes": found.notes,
+        "notes": notes,
     }
     common.report(as_json, result, _LABELS)
-    common.print_notes(found.notes, to_stderr=as_json)
+    common.print_notes(notes, to_stderr=as_json)
 
 
 def _moment(given: str | None) -> float:
@@ -100,17 +102,20 @@ def _moment(given: str | None) -> float:
 
 def _known(
     config: "Config", moment: float, after: Path | None, stored: bool, flags: tables.Flags
-) -> "Estimator":
+) -> tuple["Estimator", tuple[Any, ...]]:
+    """And the no-go zones that the daemon was sent."""
     from fieldfleet.service import surveys
     from fieldfleet.service.recordings import Recording, usable
-    from fieldfleet.service.recovery import stored_estimator
+    from fieldfleet.service.recovery import stored_engine
 
     if after is not None and stored:
         raise InputError("give --after or --stored, and not both")
     if stored:
-        return surveys.carried_to(stored_estimator(config, None), moment)
+        engine = stored_engine(config, None)
+        zones = tuple(engine.dispatcher.helm.latest_zones())
+        return surveys.carried_to(engine.tracker.current, moment), zones
     if after is None:
-        return surveys.prior_at(config, moment)
+        return surveys.prior_at(config, moment), ()
     table, grid = usable(tables.load_table(after, config, flags), config, config.build_grid())
     tables.account_for(table)
-    return surveys.after_readings(Recording(table.readings, grid, config), moment)
+    return surveys.after_readings(Recording(table.readings, grid, config), moment), ()

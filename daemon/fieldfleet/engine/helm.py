@@ -103,6 +103,12 @@ class Helm:
                 )
             self._stirred |= heard
 
+    def latest_zones(self) -> list[Any]:
+        """With those that have only been posted."""
+        with self.lock:
+            self._open_inbox()
+            return list(self.zones.values())
+
     def _obey(self, event: Control | NoGo) -> None:
         self._instructed = True
         if isinstance(event, Control):

@@ -226,6 +226,10 @@ def _without_the_distant_past(
 
 
 def stored_estimator(config: Config, step: int | None) -> Estimator:
+    return stored_engine(config, step).tracker.current
+
+
+def stored_engine(config: Config, step: int | None) -> Engine:
     """As of the last step closed, or at a given one with the readings that came too late for it.
 
     It changes nothing, so the daemon may be running.
@@ -253,7 +257,7 @@ def stored_estimator(config: Config, step: int | None) -> Estimator:
         if belated_from is not None:
             checkpoint = None  # which lacks them
         last, replay = end - 1 if step is None else step, Replay(belated_from=belated_from)
-        return rebuild(config, model, journal, last, checkpoint, False, replay).tracker.current
+        return rebuild(config, model, journal, last, checkpoint, False, replay)
 
 
 def set_back(config: Config, closed: int, now: float) -> bool:

@@ -2,9 +2,9 @@
 
 from collections import deque
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import shapely
@@ -43,6 +43,7 @@ class Request(NamedTuple):
     start: tuple[float, float] | None = None  # in the area's CRS
     seed: int = 0
     tries: int = TRIES
+    zones: tuple[Any, ...] = ()  # no-go polygons beside the config's
 
 
 @dataclass(frozen=True, eq=False)
@@ -68,6 +69,8 @@ def prior_at(config: Config, time: float) -> Estimator:
 
 def after_readings(recording: Recording, time: float) -> Estimator:
     """With no [field], a model is fitted to them."""
+    if time < recording.readings.time.max() - recording.config.clock.step:
+        raise InputError("the survey would begin before the last of those readings; check --at")
     model = recording.config.build_model(recording.grid)
     if model.provisional:
         model = recording.fit().model
@@ -107,7 +110,7 @@ def plan_survey(
     """`known` is what is known of the field when the survey begins."""
     model, grid, notes = known.model, known.model.grid, list[str]()
     terrain, fleet = config.build_terrain(grid), config.fleet
-    roads = terrain.roads(grid)
+    roads = terrain.roads(grid, request.zones)
     home = _home(config, model, terrain, roads, request.start, notes)
     duration = min(request.duration, (fleet.endurance or np.inf) * (1 - fleet.reserve))
     duration = min(duration, (fleet.range or np.inf) * (1 - fleet.reserve) / request.speed)
@@ -117,6 +120,9 @@ def plan_survey(
         raise InputError(f"--speed and --duration come to over {_FURTHEST / 1000:,.0f} km")
     if half := int(duration / 2 // model.step_seconds):
         known = known.predict(half)
+    if known.widening < model.calibration:
+        # Readings that were easy to foresee say little of water that has not been visited.
+        known = replace(known, scores=np.zeros(0))
     scale = known.error_weights()
     every = config.travel.sample_every or roads.waters.pixel
     yardstick = Yardstick(
@@ -144,7 +150,7 @@ def plan_survey(
 
     ours, lengths = panel("Planned", planned), [tours.length(each) for each in planned.tours]
     mission = Mission(grid.projection, ours.routes, request.speed, _fence(roads, home))
-    notes += _cautions(config, mission, lengths, tours.reach)
+    notes += _cautions(lengths, tours.reach)
     return PlannedSurvey(
         mission,
         lengths,
@@ -180,6 +186,7 @@ def _home(
             "no start was given, so the routes begin and end in the middle of the water; the way "
             "there from a dock is not checked. Give --start, or fleet.home"
         )
+        notes += _unreached(terrain, roads, int(roads.region[largest[0]]))
         return roads.places(int(largest[middle]))
     dock = np.array(grid.row_col(*start))
     away = roads.straight(dock, pixels)
@@ -194,10 +201,15 @@ def _home(
         berth = roads.places(int(pixels[away.argmin()]))
     if (moved := roads.length(dock, berth)) > 1:
         notes.append(f"the routes begin and end on the nearest water, {moved:.0f} m from the start")
-    beyond = terrain.allowed & ~np.isin(roads.region[grid.pixel_of_site], (0, region))
-    if beyond.any():
-        notes.append(f"{beyond.mean():.0%} of the area cannot be reached from the start")
+    notes += _unreached(terrain, roads, region)
     return berth
+
+
+def _unreached(terrain: Terrain, roads: Roads, region: int) -> list[str]:
+    beyond = terrain.allowed & ~np.isin(roads.region[roads.grid.pixel_of_site], (0, region))
+    if not beyond.any():
+        return []
+    return [f"{beyond.mean():.0%} of the area cannot be reached from the start"]
 
 
 def _spelt(line: Floats, roads: Roads) -> Floats:
@@ -221,16 +233,20 @@ def _fence(roads: Roads, home: Floats) -> shapely.Polygon:
     )
 
 
-def _cautions(config: Config, mission: Mission, lengths: list[float], reach: float) -> list[str]:
+def _cautions(lengths: list[float], reach: float) -> list[str]:
     notes = []
-    if config.field is None or config.field.left_to_learn:
-        notes.append(
-            "there is no [field], so the errors are those of a guessed one with a std of 1"
-        )
     if len(lengths) > 1:
         notes.append("the routes may cross, and the vehicles must avoid each other themselves")
     if min(lengths) < _UNUSED * reach:
         notes.append("a route is shorter than the time allows, as a longer one would add little")
-    if (corners := len(shapely.get_coordinates(mission.fence))) > _FENCE_CORNERS:
-        notes.append(f"a .plan's fence has {corners} corners, which is more than some boards hold")
+    return notes
+
+
+def notes_on_inputs(config: Config, mission: Mission, out: Path, has_readings: bool) -> list[str]:
+    notes = []
+    if not has_readings and (config.field is None or config.field.left_to_learn):
+        notes.append("there is no [field], so the errors are those of a guess with a std of 1")
+    corners = len(shapely.get_coordinates(mission.fence))
+    if out.suffix.lower() == ".plan" and corners > _FENCE_CORNERS:
+        notes.append(f"the fence has {corners} corners, which is more than some boards hold")
     return notes

@@ -89,7 +89,10 @@ class MavlinkBridge:
             return OFFLINE
         to = telemetry.system or 0, telemetry.component
         self._ask_for_telemetry(to, now)
-        if (cause := telemetry.why_not_ours()) is not None:
+        cause, doubt = telemetry.why_not_ours(), telemetry.why_in_doubt()
+        if doubt is not None and cause is None and (self.legs.under_way or self.legs.busy):
+            orders.stop(doubt)  # what was set going is halted first
+        elif cause := doubt or cause:
             self.legs.let_go()
             orders.forget()
             return self._status("incidental", cause, now)
@@ -97,7 +100,7 @@ class MavlinkBridge:
             orders.stop("the fix is lost")
         if telemetry.position is not None:
             self.legs.follow(orders, telemetry.position, telemetry.has_fix(now), to, now)
-        problem = self.legs.problem if telemetry.has_fix(now) else "it has no 3D fix"
+        problem = telemetry.why_no_fix(now) or self.legs.problem
         return self._status("robot", problem, now)
 
     def _beat(self, now: float) -> None:

@@ -17,6 +17,7 @@ from fieldfleet.bridges.track import Point
 _ON_THE_SPOT = 1.0  # metres; turning any sooner would cut the corner
 _PROGRESS = 0.3  # metres
 _STOPPED_AFTER = 1.5  # seconds without progress
+_MODE_KNOWN_AFTER = 2.5
 _SENT_AGAIN_AFTER = 5.0
 
 
@@ -28,6 +29,7 @@ class Legs:
         self._waypoint: Waypoint | None = None
         self._holding = self._held_blind = self._paced = False
         self._nearest, self._advanced_at = math.inf, -math.inf
+        self._hold_due = math.inf  # after a refusal, which leaves it on its old leg
 
     @property
     def busy(self) -> bool:
@@ -53,19 +55,21 @@ class Legs:
         """Nothing more is sent. Whoever has the vehicle may change its speed too."""
         self._moving.give_up()
         self._pacing.give_up()
-        self._waypoint = None
+        self._waypoint, self._hold_due = None, math.inf
         self._holding = self._held_blind = self._paced = False
 
     def follow(self, orders: Orders, here: Point, sure: bool, to: Address, now: float) -> None:
         """`here` is its last good position, which is not `sure` if that is old."""
         if self._waypoint is not None and self._moving.refusal and not self._moving.pending:
-            # A pilot may have it already, so not even a hold is sent.
-            self._waypoint = None
+            # A pilot may have it already, so the hold waits for a heartbeat that would say so.
+            self._waypoint, self._hold_due = None, min(self._hold_due, now + _MODE_KNOWN_AFTER)
             orders.forget()
         if self._waypoint is not None and self._has_reached(self._waypoint, here, now):
             orders.reach(self._waypoint)
             self._waypoint = None
         halt = orders.take_halt()
+        if now >= self._hold_due:
+            halt, self._hold_due = True, math.inf
         if orders.route:
             self._make_for(orders.route[0], to, now)
         elif self.under_way or (sure and (self._held_blind or (halt and not self._holding))):

@@ -8,7 +8,7 @@ from typing import Any
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
 from pyproj import Geod
 
-from fieldfleet.bridges.track import Point, Track
+from fieldfleet.bridges.track import Fix, Point, Track
 from fieldfleet.errors import InputError
 from fieldfleet.wire.encode import Document
 
@@ -58,6 +58,8 @@ class Telemetry:
         self.sensed_at = -math.inf
         self._heartbeat: Any = None
         self._gps: Any = None
+        self._unvouched: list[Fix] = []  # since the receiver last said that its fix is good
+        self._vouched: Point | None = None
         self._located_at = -math.inf
         self._charges: dict[int, int] = {}  # percent, by battery
         self._overall_charge = -1
@@ -97,6 +99,7 @@ class Telemetry:
     def _hear_state(self, kind: str, message: Any, now: float) -> None:
         if kind == "GPS_RAW_INT":
             self._gps = message
+            self._vouch(self._gps_is_good)
         elif kind == "GLOBAL_POSITION_INT":
             self._hear_position(message, now)
         elif kind == "BATTERY_STATUS":
@@ -111,19 +114,36 @@ class Telemetry:
         if time < self._booted_for - _REBOOTED:
             self._delays.clear()
             self.track.restart()
+            self._unvouched = []
         elif time < self._booted_for:
             return  # it was overtaken on the way
         self._booted_for = time
         self._delays.append(now - time)
         point = _point(message.lon, message.lat)
         # Without a fix the autopilot goes on sending its guess.
-        if point is None or (self._gps and self._gps.fix_type < mavlink.GPS_FIX_TYPE_3D_FIX):
+        if point is None or not self._gps_is_good:
             self._located_at = -math.inf
             return
         if self.position is not None:  # so that the track has no jump at the date line
             point = self.position[0] + math.remainder(point[0] - self.position[0], 360), point[1]
         self.position, self._located_at = point, now
-        self.track.add(time, point)
+        self._unvouched.append(Fix(time, point))
+        if now - self.heard.get("GPS_RAW_INT", -math.inf) > _POSITION_LOST:
+            self._vouch(True)  # nothing is known against it
+
+    @property
+    def _gps_is_good(self) -> bool:
+        return self._gps is None or self._gps.fix_type >= mavlink.GPS_FIX_TYPE_3D_FIX
+
+    def _vouch(self, good: bool) -> None:
+        """Positions run wild just before the receiver admits that it has lost its fix."""
+        if good:
+            for fix in self._unvouched:
+                self.track.add(*fix)
+                self._vouched = fix.point
+        else:
+            self.position, self._located_at = self._vouched, -math.inf
+        self._unvouched = []
 
     def _hear_value(self, message: Any, now: float) -> None:
         value = self._value_in(message)
@@ -167,14 +187,22 @@ class Telemetry:
         beat = self._heartbeat
         if beat.autopilot != mavlink.MAV_AUTOPILOT_ARDUPILOTMEGA or beat.type not in _STEERED_TYPES:
             return "only ArduPilot rovers and boats are steered"
-        if self.rivals:
-            systems = ", ".join(map(str, sorted({self.system or 0, *self.rivals})))
-            return f"systems {systems} share the link; choose one with --system"
         if beat.custom_mode != GUIDED:
             return "it is not in GUIDED"
         if not beat.base_mode & mavlink.MAV_MODE_FLAG_SAFETY_ARMED:
             return "it is not armed"
         return None
+
+    def why_in_doubt(self) -> str | None:
+        if not self.rivals:
+            return None
+        systems = ", ".join(map(str, sorted({self.system or 0, *self.rivals})))
+        return f"systems {systems} share the link; choose one with --system"
+
+    def why_no_fix(self, now: float) -> str | None:
+        if self.has_fix(now):
+            return None
+        return "it sends no position" if self._gps_is_good else "it has no 3D fix"
 
     @property
     def battery(self) -> float | None:

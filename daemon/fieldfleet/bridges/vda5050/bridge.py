@@ -25,6 +25,7 @@ from fieldfleet.bridges.uplink import OFFLINE, Uplink
 from fieldfleet.bridges.vda5050.driver import Driver, Send
 from fieldfleet.bridges.vda5050.frame import Frame
 from fieldfleet.bridges.vda5050.messages import (
+    OURS,
     Connection,
     Position,
     Spelling,
@@ -32,12 +33,12 @@ from fieldfleet.bridges.vda5050.messages import (
     Visualization,
     Writer,
 )
-from fieldfleet.bridges.vda5050.order import OURS, Layout
+from fieldfleet.bridges.vda5050.order import Layout
 from fieldfleet.errors import InputError
 from fieldfleet.service.link import Link
 from fieldfleet.service.logs import Throttle, log
 from fieldfleet.service.settings import MqttSettings
-from fieldfleet.wire.decode import Refused, validated
+from fieldfleet.wire.decode import Refused, unix_time, validated
 from fieldfleet.wire.encode import Document, dumps
 from fieldfleet.wire.messages import READING
 from fieldfleet.wire.topics import valid_node_name
@@ -96,14 +97,17 @@ class VdaBridge:
             return
         try:
             if topic == self._options.sensor_topic:
-                self._track.sense(now, _value_in(payload))
+                self._track.sense(*_sensed(payload, now))
             elif leaf == "connection":
                 # A will bears the time at which it connected, so only the order of arrival counts.
-                if Connection.model_validate_json(payload).connection_state != "ONLINE":
+                connection = Connection.model_validate_json(payload)
+                self._writer.version = connection.version or self._writer.version
+                if connection.connection_state != "ONLINE":
                     self.lose()
             elif leaf == "state":
                 self._state, self._stated_at = State.model_validate_json(payload), now
                 self._writer.version = self._state.version
+                self.driver.hear(self._state)
                 self._locate(self._state.agv_position, now)
             elif position := Visualization.model_validate_json(payload).agv_position:
                 self._locate(position, now)
@@ -184,11 +188,13 @@ def _why_not_ours(state: State) -> str | None:
     return None
 
 
-def _value_in(payload: bytes) -> float | str:
-    """A bare number, or an object with a `value`."""
+def _sensed(payload: bytes, now: float) -> tuple[float, float | str]:
+    """When and what, of a bare number or an object with a `value` and perhaps a `time`."""
     document = json.loads(payload)
-    value = document.get("value") if isinstance(document, dict) else document
-    return validated(READING, {"value": value})["value"]
+    if not isinstance(document, dict):
+        document = {"value": document}
+    when = now if document.get("time") is None else min(unix_time(document["time"]), now)
+    return when, validated(READING, {"value": document.get("value")})["value"]
 
 
 def _cause(error: Exception) -> str:

@@ -2,6 +2,7 @@
 
 | The vehicle                                     | It is sent                                  |
 |-------------------------------------------------|---------------------------------------------|
+| is paused by a person                           | nothing: some resume on `cancelOrder`       |
 | has an order that is no longer wanted           | `startPause`, and then `cancelOrder`        |
 | is paused by us, and has no order               | `stopPause`                                 |
 | has not yet taken the last order or update      | the same again                              |
@@ -40,6 +41,7 @@ class Driver:
         self._repeats = 0
         self._cancelling_since: float | None = None
         self._refused_at = -math.inf
+        self._their_pauses: set[str] | None = None
         self.paused_by_us = marker.exists()
         self.problem: str | None = None
 
@@ -53,8 +55,17 @@ class Driver:
     def request_state(self, now: float) -> None:
         self._act("stateRequest", now)
 
+    def hear(self, state: State) -> None:
+        """A person's pause that comes on top of ours makes it theirs."""
+        pauses = state.pauses_by_others()
+        if state.paused and self._their_pauses is not None and pauses - self._their_pauses:
+            self._note_pause(False)
+        self._their_pauses = pauses
+
     def drive(self, state: State, orders: Orders, now: float) -> None:
         self._take_stock(state, orders, now)
+        if state.paused and not self.paused_by_us:
+            return
         order = self._order
         if order is not None and not (orders.route and order.suits(orders.route)):
             if self._untaken is not None and self._repeats < _MOST_REPEATS:

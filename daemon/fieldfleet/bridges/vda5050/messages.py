@@ -10,6 +10,8 @@ from pydantic.alias_generators import to_camel
 
 from fieldfleet.wire.encode import Document
 
+OURS = "fieldfleet-"  # begins the id of each order and action
+
 
 class _Part(BaseModel):
     model_config = ConfigDict(alias_generator=to_camel, allow_inf_nan=False, frozen=True)
@@ -45,6 +47,11 @@ class NodeState(_Part):
     sequence_id: int
 
 
+class ActionState(_Part):
+    action_id: str
+    action_type: str = ""
+
+
 class Battery(_Part):
     battery_charge: float | None = None  # percent
     charging: bool = False
@@ -65,6 +72,7 @@ class State(Visualization):
     last_node_id: str = ""
     last_node_sequence_id: int = 0
     node_states: tuple[NodeState, ...] = ()
+    action_states: tuple[ActionState, ...] = ()
     driving: bool = False
     paused: bool = False
     operating_mode: str = "AUTOMATIC"
@@ -72,9 +80,14 @@ class State(Visualization):
     battery_state: Battery = Battery()
     safety_state: Safety = Safety()
 
+    def pauses_by_others(self) -> set[str]:
+        pauses = (each.action_id for each in self.action_states if each.action_type == "startPause")
+        return {each for each in pauses if not each.startswith(OURS)}
+
 
 class Connection(_Part):
     connection_state: str
+    version: str | None = None
 
 
 @dataclass(frozen=True)
@@ -112,5 +125,5 @@ class Writer:
     def instant_action(self, action: str) -> Document:
         key = self._spelling.actions or ("instantActions" if self._early else "actions")
         # A blocking one would stop the vehicle, or hold up the actions after it.
-        about = {"actionId": f"{action}-{secrets.token_hex(6)}", "blockingType": "NONE"}
+        about = {"actionId": f"{OURS}{action}-{secrets.token_hex(6)}", "blockingType": "NONE"}
         return {key: [{self._spelling.action_type: action, **about, "actionParameters": []}]}

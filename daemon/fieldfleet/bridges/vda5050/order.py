@@ -12,10 +12,8 @@ from typing import NamedTuple
 
 from fieldfleet.bridges.orders import Waypoint
 from fieldfleet.bridges.track import Point
-from fieldfleet.bridges.vda5050.messages import State
+from fieldfleet.bridges.vda5050.messages import OURS, State
 from fieldfleet.wire.encode import Document
-
-OURS = "fieldfleet-"  # begins the id of each order
 
 _BASE, _HORIZON = 2, 8  # nodes
 
