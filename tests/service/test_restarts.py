@@ -148,7 +148,10 @@ def test_the_wait_for_a_backlog_ends():
 
 def test_a_backlog_of_days_is_in_exports_of_the_past_and_in_what_is_learned(broker, tmp_path):
     path = live_config(
-        tmp_path, broker, clock={"late": 1}, field={"layer": [{"std": 1, "range": 99, "memory": "inf"}]}
+        tmp_path,
+        broker,
+        clock={"late": 1},
+        field={"layer": [{"std": 1, "range": 99, "memory": "inf"}]},
     )
     with daemon_thread(path) as web, Peer(broker) as peer:
         peer.tick(0)

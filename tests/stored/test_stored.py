@@ -28,6 +28,7 @@ EXPECTED = json.loads((STORED / "expected.json").read_text())
 LAYERED = Path(__file__).parent / "format2"  # of the model file
 LAYERED_EXPECTED = json.loads((LAYERED / "expected.json").read_text())
 DOUBTS = Path(__file__).parent / "state2"  # format 2 of the journal and the checkpoint
+FLEET = Path(__file__).parent / "state3"  # and format 3
 
 
 def copied(stored, tmp_path, broker, checkpoint):
@@ -124,3 +125,19 @@ def test_a_format_2_state_directory_opens_with_its_doubts(broker, tmp_path, chec
     assert (summary["suspects"], summary["faults"]) == (["n4"], {"n0": "declared"})
     assert event["id"] == expected["event"]
     assert ",<25.0," in cli("export", "readings", "-c", path).out
+
+
+@pytest.mark.parametrize("checkpoint", [True, False])
+def test_a_format_3_state_directory_goes_on_with_its_fleet_and_its_alarm(
+    broker, tmp_path, checkpoint
+):
+    path = copied(FLEET, tmp_path, broker, checkpoint)
+    expected = json.loads((FLEET / "expected.json").read_text())
+    with daemon_thread(path) as web, Peer(broker) as peer:
+        found = web.json("/api/v1/map.json")
+        step = peer.tick()["step"]
+        states = {n: peer.latest(f"nodes/{n}/target", step + 1)["state"] for n in ("low", "held")}
+        assert peer.latest("alarm")["alarm"] is True
+    for name, values in expected["map"].items():
+        assert found[name] == pytest.approx(values, abs=1e-6)
+    assert (step, states) == (expected["next_step"], expected["states"])
