@@ -26,7 +26,7 @@ $(VENV)-oldest/.installed: pyproject.toml
 	sed -n '/^dependencies/,/^test = /p' pyproject.toml | grep -o '"[^"]*>=[0-9.]*' \
 		| sed 's/"//; s/\[.*\]//; s/>=/==/' > $(VENV)-oldest/bounds.txt
 	$(VENV)-oldest/bin/python -m pip install --quiet --constraint $(VENV)-oldest/bounds.txt \
-		--editable '.[geotiff,mavlink]' hypothesis pytest pytest-timeout pytest-xdist
+		--editable '.[geotiff,gis,mavlink,parquet]' hypothesis pytest pytest-timeout pytest-xdist
 	@touch $@
 
 lint: $(VENV)/.installed-test

@@ -18,6 +18,7 @@ NAMES = [
     "learning",
     "fields",
     "events",
+    "reading",
     "scale",
 ]
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"

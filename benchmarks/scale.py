@@ -7,8 +7,6 @@ import sys
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 from multiprocessing import get_context
-from pathlib import Path
-from tempfile import TemporaryDirectory
 
 import numpy as np
 import psutil
@@ -20,7 +18,6 @@ from fieldfleet.engine.events import Status
 from fieldfleet.estimation.belief import Observations
 from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.sizing import Sizing
-from fieldfleet.files.tables import read_table
 from fieldfleet.model.readings import Reading, Readings
 from fieldfleet.service.embedded import free_port
 from fieldfleet_sim.scoring import Score
@@ -142,16 +139,6 @@ def on_dask(workers):
     return estimate, float(np.median(seconds[3:])), traffic
 
 
-def table_seconds(rows):
-    with TemporaryDirectory() as directory:
-        lines = (
-            f"{np.datetime64(1700000000 + i, 's')}Z,n{i % 50},52.{i},4.{i},{i % 90}.5\n"
-            for i in range(rows)
-        )
-        (path := Path(directory, "a.csv")).write_text("time,node,lat,lon,value\n" + "".join(lines))
-        return timed(lambda: read_table(path), 3 if rows < 10**6 else 1)[0]
-
-
 def run():
     ours, theirs = filter_seconds()
 
@@ -208,11 +195,4 @@ def run():
         f"within {gap:.0e} of the map in one process",
         "≥ 1.5×, the same map",
         one >= 1.5 * two and gap < 0.01,
-    )
-    small, large = table_seconds(100_000), table_seconds(1_000_000)
-    yield Row(
-        "Reading a table of 1,000,000 rows against 100,000",
-        f"{large:.1f} s: {large / small:.1f}×",
-        "≤ 12×",
-        large <= 12 * small,
     )

@@ -29,7 +29,9 @@ def keys_of(kind):
 
 
 def test_every_config_key_is_in_the_manual():
-    text = "".join((ROOT / f"docs/{p}.md").read_text() for p in ("config", "files", "simulator"))
+    text = "".join(
+        (ROOT / f"docs/{p}.md").read_text() for p in ("config", "files", "devices", "simulator")
+    )
     named = set(re.findall(r"\w+", " ".join(re.findall(r"`[^`\n]+`|^## \[.*", text, re.M))))
     assert {*keys_of(Config), *keys_of(SimSettings)} - named == set()
 

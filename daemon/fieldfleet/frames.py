@@ -17,10 +17,11 @@ from fieldfleet.engine.casebook import Casebook
 from fieldfleet.errors import InputError
 from fieldfleet.files.models import read_model
 from fieldfleet.files.netcdf_out import write_netcdf
-from fieldfleet.files.tables import Table, read_table
+from fieldfleet.files.tables import Table
 from fieldfleet.model.field import FieldModel
+from fieldfleet.model.projection import LOCAL
 from fieldfleet.service.config import Config
-from fieldfleet.service.recordings import Recording, area_for, usable, with_step_for
+from fieldfleet.service.recordings import Recording, area_for, believed_table, usable, with_step_for
 
 if TYPE_CHECKING:
     import pandas
@@ -62,6 +63,8 @@ def replay(
         raise InputError("model must come from fit or make_model, or be a model file's name")
     step, own_grid = (None, None) if model is None else (model.step_seconds, model.grid)
     settings = _config(config, step, (), columns, model is None)
+    if own_grid is not None and settings.tables.crs is None:
+        settings = settings.with_keys("tables", {"crs": own_grid.projection.name})
     table, grid = usable(_table(readings, settings), settings, own_grid)
     recording = Recording(_told(table).readings, grid, with_step_for(settings, table.readings))
     model = model or recording.config.build_model(grid)
@@ -130,9 +133,11 @@ def _recording(
     pixel: float | str | None,
     crs: str | int | None,
 ) -> Recording:
-    table = _table(readings, config)
     area: dict[str, Any] = {"bounds": bounds, "pixel": pixel}
     area["crs"] = f"EPSG:{crs}" if isinstance(crs, int) else crs
+    if config.tables.crs is None and (crs or bounds):
+        config = config.with_keys("tables", {"crs": area["crs"] or LOCAL})
+    table = _table(readings, config)
     if given := {key: each for key, each in area.items() if each is not None}:
         suited = area_for(table, bool(config.covariate), given.get("crs"))
         config = config.model_copy(update={"area": None}).with_keys("area", suited | given)
@@ -154,7 +159,7 @@ def _table(readings: "pandas.DataFrame", config: Config) -> Table:
         path = Path(directory, "readings.csv")
         readings.reset_index(named).to_csv(path, index=False)
         try:
-            return replace(read_table(path, config.tables), path=Path(_NAME))
+            return replace(believed_table([path], config, config.tables), path=Path(_NAME))
         except InputError as error:
             message = str(error).replace(str(path), _NAME)
             raise InputError(re.sub(r"--([a-z-]+)", _as_keyword, message)) from None
@@ -165,6 +170,8 @@ def _as_keyword(flag: re.Match[str]) -> str:
 
 
 def _told(table: Table) -> Table:
+    for note in table.notes:
+        warnings.warn(note, stacklevel=4)
     for reason, each in table.skipped.items():
         warnings.warn(f"skipped {each.count:,} rows: {reason}", stacklevel=4)
     return table

@@ -8,6 +8,7 @@ import pytest
 
 from fieldfleet.errors import InputError
 from fieldfleet.files.columns import TableSettings
+from fieldfleet.files.plain_blocks import plain_chunk
 from fieldfleet.files.tables import read_table
 from fieldfleet.model.grid import Grid
 
@@ -102,7 +103,7 @@ def test_skipped_rows_are_counted_by_reason_with_a_line(tmp_path):
         "0,a,52.1,-4.3,high",
         "soon,a,52.1,-4.3,1",
     ]
-    rows += ["0,a,52.1,-4.3,1,2", "0,a,10,10,1", "0,a,52.1,-4.3,NA"]
+    rows += ["0,a,52.1,-4.3,1,2", "1711360800,a,10,10,1", "0,a,52.1,-4.3,NA", "0,a,52.1,-4.3,1"]
     table = read(tmp_path, CLEAN + "\n".join(rows), missing=[-999])
     table = table.within(Grid.from_bounds([-5, 52, -4, 53], 5000, "EPSG:4326"))
     assert {reason: (each.count, each.line) for reason, each in table.skipped.items()} == {
@@ -113,8 +114,9 @@ def test_skipped_rows_are_counted_by_reason_with_a_line(tmp_path):
         "unreadable time": (1, 8),
         "malformed row": (1, 9),
         "outside the area": (1, 10),
+        "clock not set": (1, 12),
     }
-    assert (table.rows, len(table.lines)) == (10, 2)
+    assert (table.rows, len(table.lines)) == (11, 2)
 
 
 @pytest.mark.parametrize(
@@ -176,3 +178,29 @@ def test_a_broken_file_is_explained(tmp_path, content, words):
 def test_positions_that_do_not_fit_the_area_are_diagnosed(tmp_path, content, crs, bounds, words):
     with pytest.raises(InputError, match=words):
         read(tmp_path, content).within(Grid.from_bounds(bounds, 5000, crs))
+
+
+@pytest.mark.parametrize(
+    "layout", ["%FT%T.%fZ", "%-d.%-m.%Y %-H:%M:%S,%f", "%m/%d/%Y %I:%M:%S.%f %p"]
+)
+def test_a_long_table_reads_exactly_through_plain_blocks_and_untidy_ones(
+    tmp_path, monkeypatch, layout
+):
+    monkeypatch.setattr("fieldfleet.files.rows._BLOCK", 20_000)
+    times = 1_700_000_000 + np.cumsum(np.random.default_rng(0).integers(1, 4000, 6000)) / 4
+    rows = [
+        f"{datetime.fromtimestamp(time, UTC):{layout}};n{row % 7};52.{row};4;{row / 8}"
+        for row, time in enumerate(times)
+    ]
+    rows[4000:4000] = ["", "# a note", rows[0] + ";surplus", rows[0].replace(";4;", ";east;")]
+    table = read(tmp_path, "\n".join(["time;node;lat;lon;value", *rows]))
+    assert table.readings.time.tolist() == times.tolist()
+    assert table.readings.value.tolist() == (np.arange(6000) / 8).tolist()
+    found = {reason: each.line for reason, each in table.skipped.items()}
+    assert found == {"malformed row": 4004, "unreadable position": 4005}
+
+
+def test_a_plain_block_takes_the_quick_way_unless_a_row_is_too_long():
+    assert plain_chunk("a,1\nb,2\n", 1, 2, ",", {1}).columns[1].tolist() == [1, 2]
+    for block in ("a,1,x\nb,2\n", "a,1\nb,2,x\n"):
+        assert plain_chunk(block, 1, 2, ",", {1}) is None

@@ -102,6 +102,9 @@ def report(as_json: bool, result: Mapping[str, Any], labels: Mapping[str, str]) 
     if as_json:
         print(dumps(result).decode())
         return
+    # Four figures would not tell the two sides of a lake apart.
+    exact = {"extent": " ".join(f"{each:.9g}" for each in result.get("extent", ())) or None}
+    result = {**result, **exact}
     shown = {label: result[key] for key, label in labels.items() if result.get(key) is not None}
     width = max(map(len, shown), default=0)
     for label, value in shown.items():

@@ -6,8 +6,10 @@ from typing import Annotated, Any
 import typer
 
 from fieldfleet.cli import common, tables
+from fieldfleet.errors import InputError
 
 _LABELS = {
+    **tables.LABELS,
     "chosen": "Chosen",
     "mean": "Mean",
     "std": "Standard deviation",
@@ -30,7 +32,9 @@ _LABELS = {
 
 @tables.with_table_flags
 def fit(
-    data: Annotated[Path, typer.Argument(help="NetCDF, a table, or the daemon's state directory.")],
+    files: Annotated[
+        list[Path], typer.Argument(help="Readings, or one grid, or the daemon's state directory.")
+    ],
     out: Annotated[Path, typer.Option(help="The model file to write.")],
     config_file: common.OptionalConfigFile = None,
     variable: common.Variable = None,
@@ -49,6 +53,7 @@ def fit(
     from fieldfleet.files.models import write_model
     from fieldfleet.files.netcdf_in import read_grid_file
     from fieldfleet.files.pictures import draw_fit, require_picture
+    from fieldfleet.files.understanding import Content, about_grid, content_of
     from fieldfleet.learning.fitting import fit_history
     from fieldfleet.learning.report import findings
     from fieldfleet.service.recordings import Recording, usable, with_step_for
@@ -57,17 +62,22 @@ def fit(
     config = common.load_config(config_file, model=False, covariates=covariate)
     require_writable(out)
     require_picture(plot)
-    kind, result = _kind_of(data), dict[str, Any]()
-    if kind == "grid":
-        history = read_grid_file(data, variable).history.part(0, train_steps)
+    data, kind, result = files[0], content_of(files[0]), dict[str, Any]()
+    if kind == Content.AREA or (kind != Content.READINGS and len(files) > 1):
+        raise InputError(
+            f"{data}: fit takes files of readings, or one grid, or one state directory"
+        )
+    if kind == Content.GRID:
+        recorded = read_grid_file(data, variable or table_flags["value"])
+        history, result = recorded.history.part(0, train_steps), about_grid(recorded)
         ground = config.build_ground(history.grid, history.step_seconds)
         with common.progress("Fitting", None) as advance:
             found = fit_history(history, noise_std, progress=advance, ground=ground)
-    elif kind == "journal":
+    elif kind == Content.JOURNAL:
         with common.progress("Fitting", None) as advance:
             found = fit_journal(data if data.is_dir() else data.parent, config, advance)
     else:
-        table, grid = usable(tables.load_table(data, config, table_flags), config)
+        table, grid = usable(tables.load_table(files, config, table_flags), config)
         result = tables.account_for(table)
         with common.progress("Fitting", None) as advance:
             found = Recording(table.readings, grid, with_step_for(config, table.readings)).fit(
@@ -105,15 +115,3 @@ def _print_details(result: dict[str, Any]) -> None:
         common.print_table(["Candidate", "RMSE on hidden data", ""], rows)
         print("A more elaborate candidate must win by a margin.")
     common.print_notes(result["notes"])
-
-
-def _kind_of(path: Path) -> str:
-    from fieldfleet.files.text import naming
-
-    if path.is_dir():
-        return "journal"
-    with naming(path), path.open("rb") as file:
-        magic = file.read(16)
-    if magic.startswith(b"SQLite format"):
-        return "journal"
-    return "grid" if magic.startswith((b"CDF\1", b"CDF\2", b"CDF\5", b"\x89HDF")) else "table"

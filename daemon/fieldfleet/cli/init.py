@@ -49,9 +49,8 @@ _COMMENTS = {
 
 @tables.with_table_flags
 def init(
-    source: Annotated[Path, typer.Argument(help="A table of readings, or a GeoJSON polygon.")],
+    sources: Annotated[list[Path], typer.Argument(help="Files of readings, or one outline.")],
     out: Annotated[Path, typer.Option(help="The config to write.")] = Path("config.toml"),
-    crs: Annotated[str | None, typer.Option(help="Of x and y, such as EPSG:28992.")] = None,
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
     as_json: common.AsJson = False,
     covariate: common.Covariates = None,
@@ -60,22 +59,29 @@ def init(
 ) -> None:
     """Write a commented config that suits some readings, or an outline."""
     from fieldfleet.files.atomic import output
+    from fieldfleet.files.understanding import Content, content_of
     from fieldfleet.service.config import Config
     from fieldfleet.service.recordings import covariate_grid
 
     _require_new(out, force)
     defaults, result = common.load_config(None), dict[str, Any]()
+    source, content = sources[0], content_of(sources[0])
+    crs = common.with_flags(defaults.tables, crs=table_flags["crs"]).crs
+    if content in (Content.GRID, Content.JOURNAL) or (content == Content.AREA and len(sources) > 1):
+        raise InputError(
+            f"{source}: init takes readings or one outline; `fit` takes a grid or a journal"
+        )
     known: Tables = {}
     if covariate:
         known["covariate"] = [
             {"name": each.stem, "file": _from_config(each, out)} for each in covariate
         ]
-    if _is_outline(source):
+    if content == Content.AREA:
         document = _for_outline(source, out, crs) | known
         Config.from_document(document, out).build_model()
     else:
-        table = tables.load_table(source, defaults, table_flags, values=None)
-        document = _for_table(table, crs, table_flags, bool(covariate)) | known
+        table = tables.load_table(sources, defaults, table_flags, values=None)
+        document = _for_table(table, crs, table_flags, bool(covariate), out) | known
         config = Config.from_document(document, out)
         grid = config.build_grid()
         table = table.within(grid)
@@ -100,6 +106,7 @@ def init(
         **document["clock"],
     }
     labels = {
+        **tables.LABELS,
         "config": "Wrote",
         "places": "And beside it",
         "grid": "Rows, columns",
@@ -121,17 +128,6 @@ def _from_config(path: Path, config: Path) -> str:
     return Path(os.path.relpath(path.resolve(), config.resolve().parent)).as_posix()
 
 
-def _is_outline(path: Path) -> bool:
-    from fieldfleet.files.text import detect_encoding, naming
-
-    with naming(path), path.open("rb") as file:
-        head = file.read(1 << 16)
-    text = head.decode(detect_encoding(head), "ignore")
-    return path.suffix.lower() in (".geojson", ".plan") or bool(
-        re.search(r'"type"\s*:\s*"(Multi)?Polygon"', text)
-    )
-
-
 def _for_outline(path: Path, out: Path, crs: str | None) -> Tables:
     from fieldfleet.files.polygons import outline_crs, read_polygon
     from fieldfleet.learning.layout import round_pixel
@@ -148,13 +144,20 @@ def _for_outline(path: Path, out: Path, crs: str | None) -> Tables:
     return {"area": area, "clock": {"step": "10s"}}
 
 
-def _for_table(table: "Table", crs: str | None, flags: tables.Flags, detailed: bool) -> Tables:
+def _for_table(
+    table: "Table", crs: str | None, flags: tables.Flags, detailed: bool, out: Path
+) -> Tables:
     from fieldfleet.learning.layout import round_step
     from fieldfleet.section import spell_duration
     from fieldfleet.service.recordings import area_for
 
-    chosen = {"value": table.columns.get("value"), "timezone": "UTC" if table.timed else None}
+    chosen = {
+        "value": table.columns.get("value"),
+        "timezone": "UTC" if table.zone == "UTC" else None,
+    }
     chosen |= {key: each for key, each in flags.items() if each is not None}
+    if flags["positions"] is not None:
+        chosen["positions"] = _from_config(Path(flags["positions"]), out)
     return {
         "area": area_for(table, detailed, crs),
         "clock": {"step": spell_duration(round_step(table.readings))},

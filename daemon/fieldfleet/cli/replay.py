@@ -13,12 +13,19 @@ from fieldfleet.errors import InputError
 if TYPE_CHECKING:
     from fieldfleet.service.recordings import Recording
 
-_LABELS = {"rows": "Rows", "accepted": "Used", "nodes": "Nodes", "steps": "Steps", "out": "Wrote"}
+_LABELS = {
+    "rows": "Rows",
+    "accepted": "Used",
+    "nodes": "Nodes",
+    **tables.LABELS,
+    "steps": "Steps",
+    "out": "Wrote",
+}
 
 
 @tables.with_table_flags
 def replay(
-    readings: Annotated[Path, typer.Argument(help="A table of readings.")],
+    readings: Annotated[list[Path], typer.Argument(help="Files of readings.")],
     config_file: common.ConfigFile,
     out: Annotated[Path | None, typer.Option(help="A .nc, .csv, .tif, .geojson or .png.")] = None,
     publish: Annotated[bool, typer.Option("--publish", help="Send them to the broker.")] = False,

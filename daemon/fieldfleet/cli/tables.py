@@ -3,7 +3,7 @@
 import functools
 import inspect
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -22,13 +22,27 @@ _HELP = {
         role: f"The column for {role}."
         for role in ("value", "time", "node", "lat", "lon", "x", "y")
     },
+    "crs": "Of x and y, such as EPSG:28992, or local for plain metres.",
+    "position_scale": "A factor on the coordinates, such as 1e-7.",
+    "where": "Only rows with COLUMN=VALUE. May be repeated.",
+    "positions": "A list of stations or a GPS track, for a table with no places.",
+    "max_gap": 'The longest gap in that track to bridge, such as "30s".',
+    "lag": 'How far the sensor lags, such as "8s".',
+    "trust": "Go on despite a doubt: sentinel, 1970, mixed or overlap. May be repeated.",
     "timezone": "For times that name no zone; UTC if not given.",
-    "time_format": "unix, excel, or a strptime pattern.",
+    "time_format": "unix, excel, a strptime pattern, or such as 'hours since 2024-05-14'.",
     "date_order": "dmy or mdy, for dates such as 01/02/2024.",
     "decimal": "The decimal mark: . or ,",
     "encoding": "If it is not Unicode or Windows-1252.",
     "missing": "A value that means no reading, such as -999. May be repeated.",
 }
+_KINDS: dict[str, Any] = {
+    "missing": list[float] | None,
+    "where": list[str] | None,
+    "trust": list[str] | None,
+}
+
+LABELS = {"span": "From, to", "extent": "West, south, east, north"}
 
 
 def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
@@ -37,11 +51,11 @@ def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def collecting(**arguments: Any) -> None:
         flags = {name: arguments.pop(name) for name in _HELP}
-        command(table_flags={**flags, "missing": flags["missing"] or None}, **arguments)
+        command(table_flags={k: None if v == [] else v for k, v in flags.items()}, **arguments)
 
     kept = [p for p in inspect.signature(command).parameters.values() if p.name != "table_flags"]
     for name, meaning in _HELP.items():
-        kind: Any = list[float] | None if name == "missing" else str | None
+        kind: Any = _KINDS.get(name, str | None)
         option = Annotated[kind, typer.Option(f"--{name.replace('_', '-')}", help=meaning)]
         kept.append(
             inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
@@ -51,33 +65,33 @@ def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
     return collecting
 
 
-def load_table(path: Path, config: "Config", flags: Flags, values: bool | None = True) -> "Table":
-    from fieldfleet.files.tables import read_table
+def load_table(
+    paths: Path | Sequence[Path], config: "Config", flags: Flags, values: bool | None = True
+) -> "Table":
+    from fieldfleet.service.recordings import believed_table
 
+    files = [paths] if isinstance(paths, Path) else paths
     settings, done = common.with_flags(config.tables, **flags), 0.0
-    with common.progress(f"Reading {path.name}", 1) as advance:
+    with common.progress(f"Reading {files[0].name}", 1) as advance:
 
         def show(share: float) -> None:
             nonlocal done
             advance(amount=share - done)
             done = share
 
-        table = read_table(path, settings, values, show)
+        table = believed_table(files, config, settings, values, show)
     chosen = ", ".join(f"{role} = {name!r}" for role, name in table.columns.items())
-    zone = f"; times with no zone are {settings.timezone}" if table.timed else ""
+    zone = f"; times with no zone are {table.zone}" if table.zone else ""
     print(f"Columns: {chosen}{zone}", file=sys.stderr)
+    common.print_notes(list(table.notes), to_stderr=True)
     return table
 
 
 def account_for(table: "Table") -> dict[str, Any]:
-    """Tells the user of skipped rows, and returns the counts for --json."""
+    """Tells the user of skipped rows, and returns what was understood."""
+    from fieldfleet.files.understanding import about_table
+
     for reason, each in table.skipped.items():
         example = f"line {each.line}" + (f": {each.example!r}" if each.example else "")
         print(f"Skipped {each.count:,}: {reason} (first on {example})", file=sys.stderr)
-    return {
-        "rows": table.rows,
-        "accepted": len(table.lines),
-        "nodes": len(set(table.readings.node)),
-        "skipped": {reason: each.count for reason, each in table.skipped.items()},
-        "columns": table.columns,
-    }
+    return about_table(table)

@@ -13,7 +13,7 @@ _WORTH_A_NOTE = 0.1
 
 @tables.with_table_flags
 def validate(
-    readings: Annotated[Path, typer.Argument(help="A table of readings.")],
+    readings: Annotated[list[Path], typer.Argument(help="Files of readings.")],
     config_file: common.OptionalConfigFile = None,
     covariate: common.Covariates = None,
     folds: Annotated[

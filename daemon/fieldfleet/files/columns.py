@@ -1,13 +1,46 @@
 """Which column of a table holds what."""
 
 import re
-from typing import Annotated, Literal
+from collections.abc import Collection, Mapping
+from functools import lru_cache
+from typing import Annotated, Any, Literal
 
-from pydantic import AfterValidator
+from pydantic import AfterValidator, BeforeValidator, Field
 
 from fieldfleet.errors import InputError
-from fieldfleet.section import Section, suggest
+from fieldfleet.model.projection import Projection
+from fieldfleet.section import ConfigPath, Duration, DurationOrZero, Positive, Section, suggest
 from fieldfleet.wire.times import known_zone
+
+NONE = "none"  # in place of a column's name, for a role that the table is to be read without
+
+Doubt = Literal["sentinel", "1970", "mixed", "overlap"]
+
+
+def _conditions(given: Any) -> Any:
+    """A table of columns and values, or texts like "parameter=pm25"."""
+    if isinstance(given, dict):
+        pairs = given.items()
+        return [
+            f"{k}={v}" for k, each in pairs for v in (each if isinstance(each, list) else [each])
+        ]
+    return [given] if isinstance(given, str) else given
+
+
+def _condition(text: str) -> str:
+    if not text.partition("=")[0].strip() or "=" not in text:
+        raise ValueError(f"cannot read {text!r}; write it like parameter=pm25")
+    return text
+
+
+def _known_crs(name: str) -> str:
+    if name.isdigit():
+        name = f"EPSG:{name}"
+    elif name.lower().startswith("epsg:"):
+        name = name.upper()
+    projection = Projection("local" if name.lower() == "local" else name)
+    _ = projection.in_degrees  # which refuses an unknown one
+    return projection.name
 
 
 class TableSettings(Section):
@@ -26,6 +59,15 @@ class TableSettings(Section):
     decimal: Literal[".", ","] | None = None
     missing: tuple[float, ...] = ()
     encoding: str | None = None
+    crs: Annotated[str, AfterValidator(_known_crs)] | None = None
+    position_scale: Positive = 1.0
+    where: Annotated[
+        tuple[Annotated[str, AfterValidator(_condition)], ...], BeforeValidator(_conditions)
+    ] = ()
+    positions: ConfigPath | None = None
+    max_gap: Duration = 120.0
+    lag: DurationOrZero = 0.0
+    trust: tuple[Doubt, ...] = Field(default=())
 
 
 # Most telling first.
@@ -34,46 +76,138 @@ USUAL_NAMES = {
     "lon": "lon lng long longitude gpslon gpslng gpslongitude londeg",
     "x": "x easting xcoord east",
     "y": "y northing ycoord north",
-    "time": "datetime timestamp time recordingtimestamp recordingtime measuredat recordedat "
-    "timeutc datetimeutc timestamputc utc epoch unixtime ts date createdat day t",
     "node": "node nodeid deviceid entityid sensorid stationid device sensor station vehicleid "
-    "vehicle deveui id",
+    "vehicle deveui siteid sitecode stationcode stationname sitename site stn locationid "
+    "sensorindex trackerid tracker platformid platform buoyid buoy serialnumber imei mmsi "
+    "locationname location id",
     "variance": "variance",
     "value": "value reading measurement val",
 }
+# One of these among a name's words is enough, if no column has a usual name.
+_WORDS = {
+    "lat": {"lat", "latitude", "latitud", "latitudine", "breite", "breitengrad", "breedtegraad"},
+    "lon": {"lon", "lng", "long", "longitude", "longitud", "longitudine", "länge", "laenge"},
+    "x": {"easting", "x"},
+    "y": {"northing", "y"},
+}
+_WORDS["lon"] |= {"längengrad", "lengtegraad"}
+_BESIDE_AN_AXIS = {"utm", "coord", "coords", "coordinate", "pos", "position", "point", "m", "rd"}
+_BESIDE_AN_AXIS |= {"geometry"}
+_ABOUT_A_POSITION = {"err", "error", "acc", "accuracy", "sd", "std", "sigma", "dir", "hem", "ns"}
+_ABOUT_A_POSITION |= {"hemisphere", "ew", "ref", "flag", "qc", "name", "sign", "wave", "term"}
+_ABOUT_A_POSITION |= {"gateway", "home"}
+_NAMES_A_NODE = {"node", "device", "sensor", "station", "site", "vehicle", "platform", "location"}
+_AN_ID = {"id", "code", "name", "number", "no", "nr", "num", "serial"}
+BOTH_AXES = {"coordinates", "coords", "latlon", "latlng", "latlong", "lonlat", "geometry", "geom"}
+BOTH_AXES |= {"wkt", "position", "geopoint", "geolocation", "gps", "location", "point", "thegeom"}
 
 
+@lru_cache(10_000)
 def plain(name: str) -> str:
     """Without case, punctuation or a unit in brackets."""
-    return re.sub(r"[\W_]", "", re.sub(r"(?<=.)[(\[].*[)\]]", "", name)).lower()
+    return re.sub(r"[\W_]", "", _bare(name)).lower()
 
 
-def find_columns(header: list[str], settings: TableSettings, strict: bool = True) -> dict[str, int]:
-    """The index of each role that can be told from the names. Only one kind of position is kept."""
-    names, found = [plain(name) for name in header], dict[str, int]()
-    trimmed = [name.strip() for name in header]
+def _bare(name: str) -> str:
+    return re.sub(r"(?<=.)[(\[].*[)\]]", "", name[:200])
+
+
+@lru_cache(10_000)
+def words(name: str) -> frozenset[str]:
+    """Of "GPS_GPSTime (s)": gps and time."""
+    spaced = re.sub(r"(?<=[a-z])(?=[A-Z])|(?<=[A-Z])(?=[A-Z][a-z])", " ", _bare(name))
+    return frozenset(re.findall(r"[^\W\d_]+", spaced.lower()))
+
+
+def node_key(name: str) -> str:
+    """A spreadsheet drops the zeros of 007."""
+    return name.strip().removesuffix(".0").lstrip("0").casefold()
+
+
+def unit_in(name: str) -> str:
+    found = re.search(r"(?<=.)[(\[]([^()\[\]]*)[)\]]\s*$", name[:200])
+    return found[1].strip() if found else ""
+
+
+def named(wanted: str, header: list[str]) -> int | None:
+    trimmed, names = [each.strip() for each in header], list(map(plain, header))
+    if wanted.strip() in trimmed:
+        return trimmed.index(wanted.strip())
+    return names.index(plain(wanted)) if plain(wanted) and plain(wanted) in names else None
+
+
+def required(wanted: str, header: list[str], flag: str) -> int:
+    if (index := named(wanted, header)) is None:
+        trimmed = [each.strip() for each in header]
+        raise InputError(f"has no column '{wanted}' for --{flag}; {suggest(wanted, trimmed)}")
+    return index
+
+
+def find_columns(
+    header: list[str],
+    settings: TableSettings,
+    strict: bool = True,
+    known: Mapping[str, str] | None = None,
+    taken: Collection[int] = (),
+) -> dict[str, int]:
+    """The index of each role but time that the names tell. Only one kind of position is kept.
+
+    `known` are the roles that the format itself gives. `taken` columns have another role.
+    """
+    found, refused = dict[str, int](), set()
     for role in USUAL_NAMES:
         if (wanted := getattr(settings, role, None)) is None:
             continue
-        if wanted in trimmed or plain(wanted) in names:
-            found[role] = trimmed.index(wanted) if wanted in trimmed else names.index(plain(wanted))
-        elif strict:
-            raise InputError(f"has no column '{wanted}' for --{role}; {suggest(wanted, trimmed)}")
-    for role, usual in USUAL_NAMES.items():
-        free = [n if index not in found.values() else "" for index, n in enumerate(names)]
-        match = next((name for name in usual.split() if name in free), None)
-        if role in found or match is None:
-            continue
-        if strict and free.count(match) > 1:
-            raise InputError(f"has several columns named like '{match}'; choose one with --{role}")
-        found[role] = free.index(match)
-    if "time" in found and names[found["time"]] == "time" and "date" in names:
-        found["date"] = names.index("date")
+        if wanted.lower() == NONE and named(wanted, header) is None:
+            refused.add(role)
+        elif strict or named(wanted, header) is not None:
+            found[role] = required(wanted, header, role)
+    placed = has_position(found)
+    for role, name in (known or {}).items():
+        if role in USUAL_NAMES and role not in refused and not (placed and role in _WORDS):
+            found.setdefault(role, header.index(name))
+    placed = has_position(found)
+    for by_words in (False, True):
+        for role in USUAL_NAMES:
+            unneeded = role in _WORDS and (placed or (by_words and {"lat", "lon"} <= set(found)))
+            if role in found or role in refused or unneeded:
+                continue
+            free = [i for i in range(len(header)) if i not in found.values() and i not in taken]
+            matches = (_worded_like if by_words else _named_like)(role, header, free)
+            if strict and len(matches) > 1 and not (by_words and role == "node"):
+                listed = ", ".join(header[index].strip() for index in matches)
+                raise InputError(
+                    f"has several columns like {role} ({listed}); choose with --{role}"
+                )
+            if matches:
+                found[role] = matches[0]
     in_degrees = {"lat", "lon"} <= set(found) and not (settings.x and settings.y)
     for role in ("x", "y") if in_degrees else ("lat", "lon"):
         found.pop(role, None)
     return found
 
 
-def has_position(found: dict[str, int]) -> bool:
+def _named_like(role: str, header: list[str], free: list[int]) -> list[int]:
+    names = {index: plain(header[index]) for index in free}
+    match = next((each for each in USUAL_NAMES[role].split() if each in names.values()), None)
+    return [index for index, name in names.items() if name == match]
+
+
+def _worded_like(role: str, header: list[str], free: list[int]) -> list[int]:
+    def fits(own: frozenset[str]) -> bool:
+        if role == "node":
+            return bool(own & _NAMES_A_NODE and own & _AN_ID)
+        if own & _ABOUT_A_POSITION or not own & _WORDS.get(role, set()):
+            return False
+        # An accelerometer has an x too.
+        return role not in own or role not in "xy" or own <= {role, *_BESIDE_AN_AXIS}
+
+    return [
+        index
+        for index in free
+        if ":" not in header[index].rstrip()[-1:] and fits(words(header[index]))
+    ]
+
+
+def has_position(found: Mapping[str, int]) -> bool:
     return {"lat", "lon"} <= set(found) or {"x", "y"} <= set(found)

@@ -11,6 +11,7 @@ import numpy as np
 
 from fieldfleet.arrays import Floats
 from fieldfleet.errors import InputError
+from fieldfleet.files.formats import missing_extra
 from fieldfleet.files.netcdf_cf import FILL_FROM
 from fieldfleet.files.raster_source import RasterSource
 from fieldfleet.model.projection import Projection
@@ -22,7 +23,7 @@ _CACHE_BYTES = 128 << 20  # GDAL would otherwise keep a twentieth of the machine
 def geotiff_raster(path: Path, band: str | None, assumed: Projection) -> Iterator[RasterSource]:
     """`assumed` is the CRS of a file that names none. Errors within come to name the file."""
     if not find_spec("rasterio"):
-        raise InputError(f"{path}: GeoTIFF needs rasterio; install the geotiff extra")
+        raise InputError(f"{path}: {missing_extra('GeoTIFF', 'geotiff')}")
     import rasterio
     from rasterio.errors import CRSError, NotGeoreferencedWarning, RasterioError
 
@@ -62,6 +63,7 @@ def _source(dataset: Any, band: int, assumed: Projection) -> RasterSource:
     if "complex" in dataset.dtypes[band - 1]:
         raise InputError("holds complex numbers; export their amplitude")
     on_earth = crs and (crs.is_geographic or crs.is_projected)
+    code = crs.to_epsg(confidence_threshold=100) if on_earth else None
     scale, offset, inverse = dataset.scales[band - 1], dataset.offsets[band - 1], ~affine
 
     def locate(x: Floats, y: Floats) -> tuple[Floats, Floats]:
@@ -78,12 +80,22 @@ def _source(dataset: Any, band: int, assumed: Projection) -> RasterSource:
         values += offset
         return values[None]
 
+    def centres() -> tuple[Floats, Floats]:
+        row, col = np.indices((dataset.height, dataset.width)) + 0.5
+        return (
+            affine.a * col + affine.b * row + affine.c,
+            affine.d * col + affine.e * row + affine.f,
+        )
+
     return RasterSource(
         dataset.height,
         dataset.width,
-        Projection(crs.to_wkt(version="WKT2_2019")) if on_earth else assumed,
+        Projection(f"EPSG:{code}" if code else crs.to_wkt(version="WKT2_2019"))
+        if on_earth
+        else assumed,
         locate,
         read,
         middle_x=affine.c + (affine.a * dataset.width + affine.b * dataset.height) / 2,
         cell_width=abs(affine.a) if affine.b == affine.d == 0 else None,
+        centres=centres,
     )

@@ -1,6 +1,7 @@
 """What the CF conventions say of a NetCDF file: its field, axes, CRS and missing values."""
 
 import re
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -8,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from fieldfleet.arrays import Floats
+from fieldfleet.arrays import Bools, Floats
 from fieldfleet.errors import InputError
 from fieldfleet.files.netcdf_classic import least_size
 from fieldfleet.files.text import naming
@@ -17,13 +18,20 @@ from fieldfleet.section import METRES
 
 FILL_FROM = 1e30  # larger values are fill values, declared or not
 
+TIME_AXIS = {
+    "standard_name": "time",
+    "axis": "T",
+    "units": "seconds since 1970-01-01 00:00:00",
+    "calendar": "standard",
+}
+
 _NAMES = {
     "X": {"x", "lon", "long", "longitude", "easting", "east", "xc", "rlon", "nx", "col", "column"},
     "Y": {"y", "lat", "latitude", "northing", "north", "yc", "rlat", "ny", "row"},
     "T": {"time", "t", "valid_time", "date", "datetime", "times", "step", "month", "frame"},
 }
-_NAMES["X"] |= {"projection_x_coordinate", "west_east"}
-_NAMES["Y"] |= {"projection_y_coordinate", "south_north"}
+_NAMES["X"] |= {"projection_x_coordinate", "west_east", "xlong", "nav_lon", "grid_longitude"}
+_NAMES["Y"] |= {"projection_y_coordinate", "south_north", "xlat", "nav_lat", "grid_latitude"}
 
 
 @contextmanager
@@ -36,13 +44,28 @@ def opened(path: Path) -> Iterator[Any]:
     try:
         if path.stat().st_size < least_size(path):
             raise InputError("is cut short; copy or download it again")
-        with xarray.open_dataset(
-            path, engine="netcdf4", decode_times=False, decode_timedelta=False, decode_coords="all"
-        ) as dataset:
+        with (
+            warnings.catch_warnings(action="ignore"),
+            xarray.open_dataset(
+                path,
+                engine="netcdf4",
+                decode_times=False,
+                decode_timedelta=False,
+                decode_coords="all",
+            ) as dataset,
+        ):
             yield dataset
     except InputError as error:
-        raise InputError(f"{path}: {error}") from None
-    except (OSError, ValueError, RuntimeError, TypeError, AttributeError) as error:
+        raise InputError(f"{path}: {str(error).removeprefix(f'{path}: ')}") from None
+    except (
+        OSError,
+        ValueError,
+        RuntimeError,
+        TypeError,
+        AttributeError,
+        LookupError,
+        MemoryError,
+    ) as error:
         raise InputError(f"{path}: cannot be read as NetCDF ({error}); export it again") from None
 
 
@@ -51,7 +74,19 @@ def valid_values(data: Any) -> Floats:
     values = np.asarray(data, float)
     low, high = _valid_range(data)
     valid = (np.abs(values) < FILL_FROM) & (values >= low) & (values <= high)
-    return np.where(valid, values, np.nan)
+    return np.where(valid & ~_is_default_fill(data, values), values, np.nan)
+
+
+def _is_default_fill(data: Any, values: Floats) -> Bools:
+    """What the library leaves in integers that were never written, if no fill is declared."""
+    from netCDF4 import default_fillvals
+
+    stored, encoding = np.dtype(data.encoding.get("dtype", float)), data.encoding
+    if stored.kind not in "iu" or stored.itemsize == 1 or encoding.get("_FillValue") is not None:
+        return np.zeros(values.shape, bool)
+    scale = float(encoding.get("scale_factor", 1))
+    fill = float(default_fillvals[stored.str[1:]]) * scale + float(encoding.get("add_offset", 0))
+    return np.asarray(np.abs(values - fill) < abs(scale) / 2)
 
 
 def _valid_range(data: Any) -> tuple[float, float]:
@@ -76,11 +111,34 @@ def _valid_range(data: Any) -> tuple[float, float]:
 def grid_mapping_of(data: Any) -> str:
     """The name of the variable that holds the CRS, or "". The long form is "crs: x y"."""
     mapping = data.encoding.get("grid_mapping") or data.attrs.get("grid_mapping") or ""
-    return str(mapping).partition(":")[0].strip()
+    named = re.findall(r"(\S+?)\s*:\s*((?:[^\s:]+(?:\s+|$))*?)(?=\S+\s*:|$)", str(mapping))
+    # Of several, the one for the field's own axes.
+    own = [name for name, axes in named if set(axes.split()) & set(data.dims)]
+    return str(own[0] if own else named[0][0] if named else mapping).strip()
+
+
+def is_in_degrees(variable: Any) -> bool:
+    units = str(variable.attrs.get("units", "")).lower()
+    names = f"{variable.name} {variable.attrs.get('standard_name', '')}".lower()
+    return "deg" in units or (not units and bool(re.search(r"(^|[ _x])(lon|lat)", names)))
+
+
+def has_gridded_field(dataset: Any, least: int = 1) -> bool:
+    """With at least so many cells each way."""
+    for data in dataset.data_vars.values():
+        if {"X", "Y"} <= {axis_of(data, dim) for dim in data.dims if data.sizes[dim] >= least}:
+            return True
+    return False
 
 
 def choose_field(dataset: Any, variable: str | None, option: str = "--variable") -> Any:
-    fields = {name: data for name, data in dataset.data_vars.items() if data.ndim >= 2}
+    fields = {
+        name: data
+        for name, data in dataset.data_vars.items()
+        if data.ndim >= 2
+        and data.dtype.kind in "fiub"
+        and (name == variable or axis_of(dataset, name) is None or not is_in_degrees(data))
+    }
     if variable is not None:
         if variable not in fields:
             raise InputError(f"has no field '{variable}'; it has {', '.join(fields) or 'none'}")
@@ -112,9 +170,7 @@ def projection_of(dataset: Any, data: Any, x_name: str) -> tuple[Projection, flo
     """The CRS, and the factor that turns the file's coordinates into its units."""
     units = str(data[x_name].attrs.get("units", "")).strip().lower()
     if "degree" in units or (not units and str(x_name).lower().startswith("lon")):
-        if str(x_name).lower() == "rlon":
-            raise InputError("has a rotated pole; regrid it to longitude and latitude")
-        return Projection(LON_LAT), 1.0
+        return _on_its_datum(dataset, data, x_name), 1.0
     projection = Projection(declared_crs(dataset, data) or LOCAL)
     if projection.in_degrees or units in ("", "1"):
         return projection, 1.0
@@ -122,6 +178,26 @@ def projection_of(dataset: Any, data: Any, x_name: str) -> tuple[Projection, flo
     if units not in METRES and not scaled:
         raise InputError(f"'{x_name}' is in '{units}'; it needs metres, km or degrees")
     return projection, (float(scaled[1]) if scaled else METRES[units]) / projection.nominal_metres
+
+
+def _on_its_datum(dataset: Any, data: Any, x_name: str) -> Projection:
+    """WGS 84, unless its pole is rotated or it names another datum."""
+    declared = declared_crs(dataset, data) if grid_mapping_of(data) in dataset.variables else None
+    if declared is None and is_rotated(data[x_name]):
+        raise InputError("has a rotated pole, and no grid mapping that says where; add one")
+    crs = None if declared is None else Projection(declared).crs
+    if declared is None or crs is None or not crs.is_geographic:
+        return Projection(LON_LAT)
+    if crs.is_derived or crs.is_bound:
+        return Projection(declared)
+    code = crs.to_epsg(min_confidence=50)
+    if not code or crs.datum is None or "unknown" in crs.datum.name.lower():
+        return Projection(LON_LAT)
+    return Projection(f"EPSG:{code}")
+
+
+def is_rotated(axis: Any) -> bool:
+    return bool(axis.name == "rlon" or axis.attrs.get("standard_name") == "grid_longitude")
 
 
 def declared_crs(dataset: Any, data: Any) -> str | None:
@@ -137,3 +213,16 @@ def declared_crs(dataset: Any, data: Any) -> str | None:
         raise InputError(f"its grid mapping '{mapping}' is no known CRS ({error})") from None
     declared = {**dataset.attrs, **data.attrs}
     return next((str(declared[k]) for k in ("crs_wkt", "proj4", "crs") if k in declared), None)
+
+
+def axis_attributes(projection: Projection, name: str) -> dict[str, str]:
+    """Of "x" or "y", for writing."""
+    on_globe, degrees = (
+        ("longitude", "degrees_east") if name == "x" else ("latitude", "degrees_north")
+    )
+    if projection.in_degrees:
+        return {"axis": name.upper(), "standard_name": on_globe, "units": degrees}
+    unit = {1.0: "m", 1000.0: "km"}.get(
+        projection.nominal_metres, f"{projection.nominal_metres!r} m"
+    )
+    return {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate", "units": unit}

@@ -9,11 +9,18 @@ import numpy as np
 from fieldfleet.arrays import Floats
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.files.atomic import output
+from fieldfleet.files.netcdf_cf import TIME_AXIS, axis_attributes
 from fieldfleet.files.netcdf_in import GridFile
 from fieldfleet.model.grid import Grid
-from fieldfleet.model.projection import Projection
+from fieldfleet.model.projection import LON_LAT, Projection
 from fieldfleet.model.readings import start_of
 
+_ABOUT = {
+    "Conventions": "CF-1.8",
+    "source": "fieldfleet",
+    "title": "A field's estimate, with its error",
+    "history": "Mapped from readings by fieldfleet",
+}
 _LONG_NAMES = {
     "mean": "estimate",
     "std": "standard deviation of the estimate's error",
@@ -46,7 +53,7 @@ def write_like(path: Path, source: GridFile, estimates: Sequence[Estimate]) -> N
         dataset[name] = (dims, image, _attributes(name, source.units))
         dataset[name].encoding = {"grid_mapping": mappings[0]} if mappings else {}
     located = {k: v for k, v in source.attributes.items() if k in ("proj4", "crs", "crs_wkt")}
-    dataset.attrs = {"Conventions": "CF-1.8", "source": "fieldfleet", **located}
+    dataset.attrs = _ABOUT | located
     with output(path) as scratch:
         dataset.to_netcdf(scratch, engine="netcdf4")
 
@@ -65,18 +72,26 @@ def write_netcdf(
             variable.setncatts(about)
             return variable
 
-        dataset.setncatts({"Conventions": "CF-1.8", "source": "fieldfleet"})
+        dataset.setncatts(_ABOUT)
         for name, length in (("time", None), ("y", grid.rows), ("x", grid.cols)):
             dataset.createDimension(name, length)
-        since = {"units": "seconds since 1970-01-01 00:00:00", "calendar": "standard"}
-        time = add("time", ("time",), {"standard_name": "time", "axis": "T", **since})
+        time = add("time", ("time",), TIME_AXIS)
         x, y = grid.coordinates(np.arange(grid.rows), np.arange(grid.cols))
-        add("x", ("x",), _axis(projection, "x", "longitude", "degrees_east"))[:] = x
-        add("y", ("y",), _axis(projection, "y", "latitude", "degrees_north"))[:] = y
+        add("x", ("x",), axis_attributes(projection, "x"))[:] = x
+        add("y", ("y",), axis_attributes(projection, "y"))[:] = y
         located = {}
         if projection.on_earth:
-            dataset.createVariable("crs", "i4").setncatts(projection.crs.to_cf())
+            mapping = projection.crs.to_cf()
+            dataset.createVariable("crs", "i4").setncatts(mapping)
             located = {"grid_mapping": "crs"}
+            if "grid_mapping_name" not in mapping and (code := projection.crs.to_epsg()):
+                # CF has no name for this projection, and so wants each pixel's place on Earth.
+                on_earth = projection.to_lonlat(*np.meshgrid(x, y))
+                for name, axis, values in zip(("lon", "lat"), "xy", on_earth, strict=True):
+                    about = axis_attributes(Projection(LON_LAT), axis)
+                    del about["axis"]
+                    add(name, ("y", "x"), about)[:] = values
+                located = {"coordinates": "lat lon", "crs": f"EPSG:{code}"}  # which GDAL reads
         for index, estimate in enumerate(estimates):
             time[index] = start_of(estimate.step, step_seconds)
             for name, image in _images(estimate).items():
@@ -88,12 +103,3 @@ def write_netcdf(
                         fill_value=np.nan,
                     )
                 dataset[name][index] = image
-
-
-def _axis(projection: Projection, name: str, on_globe: str, degrees: str) -> dict[str, str]:
-    if projection.in_degrees:
-        return {"axis": name.upper(), "standard_name": on_globe, "units": degrees}
-    unit = {1.0: "m", 1000.0: "km"}.get(
-        projection.nominal_metres, f"{projection.nominal_metres!r} m"
-    )
-    return {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate", "units": unit}

@@ -11,7 +11,7 @@ from fieldfleet.arrays import Floats
 from fieldfleet.errors import InputError
 from fieldfleet.files import netcdf_cf as cf
 from fieldfleet.files.curvilinear import CurvilinearCells
-from fieldfleet.files.netcdf_time import unix_times
+from fieldfleet.files.netcdf_time import has_origin, unix_times
 from fieldfleet.files.raster_source import RasterSource
 from fieldfleet.model.projection import LON_LAT, Projection
 
@@ -22,11 +22,12 @@ _EVEN_WITHIN = 0.01  # of a cell; coordinates are often stored in single precisi
 def netcdf_raster(path: Path, variable: str | None, assumed: Projection) -> Iterator[RasterSource]:
     """`assumed` is the CRS of a file that names none. Errors within come to name the file."""
     with cf.opened(path) as dataset:
-        yield _source(dataset, cf.choose_field(dataset, variable, "`variable`"), assumed)
+        yield raster_of(dataset, cf.choose_field(dataset, variable, "`variable`"), assumed)
 
 
-def _source(dataset: Any, data: Any, assumed: Projection) -> RasterSource:
-    lon_lat = None if cf.grid_mapping_of(data) in dataset.variables else _lon_lat(dataset, data)
+def raster_of(dataset: Any, data: Any, assumed: Projection) -> RasterSource:
+    dataset, data = with_own_coordinates(dataset, data)
+    lon_lat = None if cf.grid_mapping_of(data) in dataset.variables else lon_lat_of(dataset, data)
     y_dim, x_dim = lon_lat[0].dims if lon_lat else _map_dims(data)
     rows, cols = data.sizes[y_dim], data.sizes[x_dim]
     if min(rows, cols) < 2:
@@ -42,8 +43,11 @@ def _source(dataset: Any, data: Any, assumed: Projection) -> RasterSource:
         return values.reshape(-1, *values.shape[-2:])
 
     if lon_lat:
-        cells = CurvilinearCells(*map(cf.valid_values, lon_lat))
-        return RasterSource(rows, cols, Projection(LON_LAT), cells.locate, read, 0.0, None, times)
+        lon, lat = map(cf.valid_values, lon_lat)
+        cells, on_earth = CurvilinearCells(lon, lat), Projection(LON_LAT)
+        return RasterSource(
+            rows, cols, on_earth, cells.locate, read, 0.0, None, times, lambda: (lon, lat)
+        )
     projection, unit = _projection(dataset, data, x_dim, assumed)
     x, y = _centres(data, x_dim) * unit, _centres(data, y_dim) * unit
     if projection.in_degrees:
@@ -54,7 +58,27 @@ def _source(dataset: Any, data: Any, assumed: Projection) -> RasterSource:
         return row_at(at_y), col_at(at_x)
 
     width = abs(x[-1] - x[0]) / (cols - 1) if _is_even(x) else None
-    return RasterSource(rows, cols, projection, locate, read, (x[0] + x[-1]) / 2, width, times)
+
+    def centres() -> tuple[Floats, Floats]:
+        return np.broadcast_to(x, (rows, cols)), np.broadcast_to(y[:, None], (rows, cols))
+
+    middle = (x[0] + x[-1]) / 2
+    return RasterSource(rows, cols, projection, locate, read, middle, width, times, centres)
+
+
+def with_own_coordinates(dataset: Any, data: Any) -> tuple[Any, Any]:
+    """A dimension with no variable of its name may have another that runs along it, as lat(y)."""
+    for dim in data.dims:
+        if dim in dataset.variables and dataset[dim].attrs:
+            continue
+        along = [name for name, each in dataset.variables.items() if each.dims == (dim,)]
+        telling = [n for n in along if cf.axis_of(dataset, n) and n not in (data.name, dim)]
+        if dim in dataset.variables:
+            telling = [name for name in telling if dataset[name].attrs]
+        if telling:
+            best = max(telling, key=lambda name: has_origin(dataset[name]))
+            dataset = dataset.set_coords(best).swap_dims({dim: best})
+    return dataset, dataset[data.name]
 
 
 def _map_dims(data: Any) -> tuple[str, str]:
@@ -66,15 +90,16 @@ def _map_dims(data: Any) -> tuple[str, str]:
     return axes["Y"], axes["X"]
 
 
-def _lon_lat(dataset: Any, data: Any) -> tuple[Any, Any] | None:
+def lon_lat_of(dataset: Any, data: Any) -> tuple[Any, Any] | None:
     """The longitude and latitude of every cell, if the file lists them."""
     found = {}
     for name in dataset.variables:
         each = dataset[name].squeeze()
-        if each.ndim == 2 and set(each.dims) <= set(data.dims) and name != data.name:
-            in_degrees = "degree" in str(each.attrs.get("units", "")).lower()
-            if in_degrees or str(name).lower().startswith(("lon", "lat")):
-                found[cf.axis_of(dataset, name)] = each
+        if each.ndim == 3 and cf.axis_of(dataset, name) and cf.axis_of(each, each.dims[0]) == "T":
+            each = each.isel({each.dims[0]: 0})  # WRF repeats them in every frame
+        on_its_cells = each.ndim == 2 and set(each.dims) <= set(data.dims)
+        if on_its_cells and name != data.name and cf.is_in_degrees(each):
+            found[cf.axis_of(dataset, name)] = each
     if "X" in found and "Y" in found:
         return found["X"], found["Y"].transpose(*found["X"].dims)
     return None
@@ -84,11 +109,7 @@ def _time_axis(data: Any, dims: list[str]) -> tuple[str | None, Floats | None]:
     if not dims:
         return None, None
     # A forecast may count hours ahead along its axis, and give the dates beside them.
-    dated = [
-        each
-        for each in data.coords.values()
-        if each.dims == (dims[0],) and " since " in str(each.attrs.get("units", "")).lower()
-    ]
+    dated = [each for each in data.coords.values() if each.dims == (dims[0],) and has_origin(each)]
     dated.sort(key=lambda each: each.attrs.get("standard_name") == "forecast_reference_time")
     if len(dims) > 1 or not (dated or cf.axis_of(data, dims[0]) == "T"):
         raise InputError(

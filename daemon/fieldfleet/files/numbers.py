@@ -9,6 +9,7 @@ from fieldfleet.arrays import Floats
 from fieldfleet.model.readings import CENSORED, split_censored
 
 EMPTY = {"", "na", "n/a", "#n/a", "nan", "null", "none", "nil", "-", "--", "–", "—", "?", "\\n"}
+EMPTY |= {"mm", "nd", "n.d.", "missing", "nat", "<na>"}
 
 _TIDY = str.maketrans(
     {

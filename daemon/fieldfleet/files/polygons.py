@@ -1,39 +1,43 @@
-"""Outlines: GeoJSON as QGIS and geojson.io save it, or the fence of a QGroundControl .plan."""
+"""Outlines and zones from GeoJSON, KML, Shapefiles, GeoPackages and QGroundControl plans."""
 
-import json
 from pathlib import Path
 from typing import Any
 
 from fieldfleet.errors import InputError
 from fieldfleet.files.fences import fence_as_geojson, is_plan
-from fieldfleet.files.text import read_text
+from fieldfleet.files.formats import Format, unpacked
+from fieldfleet.files.geojson_in import named_crs, read_json
+from fieldfleet.files.vectors import vector_as_geojson
+from fieldfleet.files.xml_shapes import kml_as_geojson
 from fieldfleet.model.polygons import polygon_from_geojson, polygons_in, source_crs
 from fieldfleet.model.projection import Projection
 
-_MAX_BYTES = 200_000_000
-
 
 def read_geojson(path: Path) -> Any:
-    try:
-        document = json.loads(read_text(path, _MAX_BYTES))
-    except json.JSONDecodeError as error:
-        raise InputError(
-            f"{path}, line {error.lineno}: {error.msg}; export the outline again as GeoJSON"
-        ) from None
-    except RecursionError:
-        raise InputError(f"{path}: is nested too deeply to be GeoJSON") from None
-    try:
+    """The file's shapes as a GeoJSON document, whatever its format."""
+    with unpacked(path) as (file, kind):
+        if kind == Format.KML:
+            return kml_as_geojson(file)
+        if kind in (Format.SHAPEFILE, Format.GEOPACKAGE):
+            return vector_as_geojson(file)
+        if kind not in (Format.GEOJSON, Format.PLAN, Format.TEXT):
+            raise InputError(f"is {kind}; an outline is GeoJSON, KML, a Shapefile or a GeoPackage")
+        document = read_json(file)
         return fence_as_geojson(document) if is_plan(document) else document
-    except InputError as error:
-        raise InputError(f"{path}: {error}") from None
 
 
 def read_polygon(path: Path, projection: Projection, near: float | None = None) -> Any:
     """All the file's polygons as one shapely geometry in `projection`."""
     document = read_geojson(path)
-    if path.suffix.lower() == ".plan" and not projection.on_earth:
-        raise InputError(f'{path}: is in degrees; set area.crs, such as "EPSG:4326"')
     try:
+        crs = named_crs(document)
+        if (
+            not projection.on_earth
+            and crs
+            and document.get("type") != "FeatureCollection"
+            and Projection(crs).in_degrees
+        ):
+            raise InputError('is in degrees; set area.crs, such as "EPSG:4326"')
         return polygon_from_geojson(document, projection, near)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

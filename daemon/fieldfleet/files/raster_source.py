@@ -25,6 +25,7 @@ class RasterSource:
     middle_x: float  # longitudes are given to `locate` within 180° of this
     cell_width: float | None  # in the CRS's units, if columns are evenly spaced along x
     times: Floats | None = None  # Unix time of each frame, if there are several
+    centres: Callable[[], tuple[Floats, Floats]] | None = None  # x and y of all (rows, cols) cells
 
     @property
     def frames(self) -> int:

@@ -7,19 +7,16 @@ import numpy as np
 
 from fieldfleet.arrays import Bools, Floats, Ints
 from fieldfleet.errors import InputError
+from fieldfleet.files.formats import Format, format_of
 from fieldfleet.files.geotiff_raster import geotiff_raster
 from fieldfleet.files.netcdf_raster import netcdf_raster
 from fieldfleet.files.raster_source import RasterSource
 from fieldfleet.files.resampling import resample
-from fieldfleet.files.text import naming
 from fieldfleet.model.covariates import Covariate
 from fieldfleet.model.grid import Grid
 from fieldfleet.wire.times import rfc3339
 
 MAX_VALUES = 50_000_000  # frames × sites; 400 MB in memory
-
-_TIFF_MARKS = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
-_NETCDF_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05", b"\x89HDF")
 
 _COVERED_FROM = 0.2  # of a pixel's weight; the outer corner of a coarser raster has a quarter
 _RIM_PIXELS = 2.9  # two, and two each way at a corner
@@ -48,11 +45,10 @@ def read_covariate(path: Path, grid: Grid, name: str, variable: str | None = Non
 
 
 def _opened(path: Path, variable: str | None, grid: Grid) -> AbstractContextManager[RasterSource]:
-    with naming(path), path.open("rb") as file:
-        mark = file.read(4)
-    if mark in _TIFF_MARKS:
+    kind = format_of(path)
+    if kind == Format.GEOTIFF:
         return geotiff_raster(path, variable, grid.projection)
-    if mark in _NETCDF_MARKS:
+    if kind == Format.NETCDF:
         return netcdf_raster(path, variable, grid.projection)
     raise InputError(f"{path}: is neither NetCDF nor GeoTIFF; convert it to one of them")
 

@@ -13,13 +13,15 @@ _SIDES_AT_ONCE = 20
 _MOST_CROSSINGS = 500
 _MOST_NEAR_PAIRS = 100_000  # of sides whose boxes overlap
 
+_BY_THE_DATE_LINE = 5.0  # degrees
+
 
 def polygons_in(document: Any) -> list[Any]:
     """Points and lines, such as markers left in a drawing, are passed over."""
     import shapely
 
     try:
-        found = [shapely.force_2d(shapely.geometry.shape(each)) for each in _geometries(document)]
+        found = [shapely.force_2d(shapely.geometry.shape(each)) for each in geometries_in(document)]
     except (ValueError, TypeError, KeyError, IndexError, shapely.errors.ShapelyError) as error:
         raise InputError(f"a polygon is malformed ({error}); export it again") from None
     parts = [part for part in shapely.get_parts(found) if not part.is_empty] if found else []
@@ -52,15 +54,15 @@ def require_plain(parts: list[Any], most_corners: int) -> None:
             raise InputError("is too tangled; draw it with sides that do not cross")
 
 
-def _geometries(node: Any) -> Iterator[dict[str, Any]]:
+def geometries_in(node: Any) -> Iterator[dict[str, Any]]:
     if isinstance(node, list):
         for each in node:
-            yield from _geometries(each)
+            yield from geometries_in(each)
     elif isinstance(node, dict) and node.get("type") in ("Polygon", "MultiPolygon"):
         yield node
     elif isinstance(node, dict):
         for key in ("features", "geometry", "geometries"):
-            yield from _geometries(node.get(key))
+            yield from geometries_in(node.get(key))
 
 
 def source_crs(document: Any, parts: list[Any], area: Projection) -> Projection:
@@ -84,25 +86,46 @@ def polygon_from_geojson(document: Any, area: Projection, near: float | None = N
 
     parts = polygons_in(document)
     source = source_crs(document, parts, area)
+    if source.in_degrees and (np.abs(shapely.get_coordinates(parts)) > (540, 90)).any():
+        raise InputError("its coordinates are not longitude and latitude; set area.crs to its CRS")
     if source.in_degrees:
-        parts = _unwrapped(parts, None)
+        parts = list(map(_mended_at_the_date_line, parts))
     if source != area:
 
         def convert(corners: Floats) -> Floats:
-            return np.column_stack(area.convert(source, *corners.T))
+            x, y = area.convert(source, *corners.T)
+            # Its edges are short by now, so a leap in longitude is only the date line.
+            return np.column_stack([np.unwrap(x, period=360) if area.in_degrees else x, y])
 
         # An edge that is straight in one CRS bends in another.
         longest = max(part.length for part in parts) / 200
-        parts = list(shapely.transform(shapely.segmentize(parts, longest or 1), convert))
+        parts = [
+            shapely.transform(each, convert) for each in shapely.segmentize(parts, longest or 1)
+        ]
         if not np.isfinite(shapely.get_coordinates(parts)).all():
             raise InputError(f"lies outside {area.name}; check area.crs, and the order lon, lat")
-    if area.in_degrees:
-        parts = _unwrapped(parts, near)
-    mended = shapely.make_valid(parts, method="structure", keep_collapsed=False)
-    polygon = shapely.union_all(mended)
+    mended = list(shapely.make_valid(parts, method="structure", keep_collapsed=False))
+    polygon = shapely.union_all(_about(mended, near) if area.in_degrees else mended)
     if polygon.is_empty:
         raise InputError("its polygons enclose nothing")
     return polygon
+
+
+def _mended_at_the_date_line(part: Any) -> Any:
+    """A small area that was not cut there reads as a thin belt round the globe, wound backwards.
+
+    RFC 7946 allows no such ring, so none that keeps to it is changed.
+    """
+    import shapely
+
+    corners = shapely.get_coordinates(part)
+    from_the_line = 180 - np.abs(corners[:, 0])
+    by_the_line = 0 < from_the_line.max() < _BY_THE_DATE_LINE
+    if not by_the_line or np.ptp(corners[:, 1]) > _BY_THE_DATE_LINE or part.exterior.is_ccw:
+        return part
+    if np.ptp(corners[:, 0]) < 180:
+        return part
+    return shapely.transform(part, lambda each: np.column_stack([each[:, 0] % 360, each[:, 1]]))
 
 
 def middle_longitude(longitudes: Floats) -> float:
@@ -112,15 +135,29 @@ def middle_longitude(longitudes: Floats) -> float:
     return float(wrap_longitude(ordered[gaps.argmax()] + gaps.max() / 2 + 180, 0.0))
 
 
-def _unwrapped(parts: list[Any], near: float | None) -> list[Any]:
+def _about(parts: list[Any], centre: float | None) -> list[Any]:
+    """Within 180° of a longitude, or else of the parts' own middle.
+
+    As RFC 7946 has it, an edge is straight in longitude and latitude however long it is. So whole
+    parts are moved, and only one that then passes the far meridian is cut there.
+    """
     import shapely
+    import shapely.affinity
 
-    corners = shapely.get_coordinates(parts)
-    if (np.abs(corners) > (540, 90)).any():
-        raise InputError("its coordinates are not longitude and latitude; set area.crs to its CRS")
-    centre = middle_longitude(corners[:, 0]) if near is None else near
-
-    def shift(corners: Floats) -> Floats:
-        return np.column_stack([wrap_longitude(corners[:, 0], centre), corners[:, 1]])
-
-    return list(shapely.transform(parts, shift))
+    parts = [each for each in parts if not each.is_empty]
+    if not parts:
+        return parts
+    spans = shapely.bounds(parts)[:, ::2]
+    if centre is None:
+        covered = np.concatenate([np.append(np.arange(*span), span[1]) for span in spans])
+        whole_way_round = np.ptp(spans, axis=1).max() >= 359
+        centre = float(spans.mean()) if whole_way_round else middle_longitude(covered)
+    window, moved = shapely.box(centre - 180, -91, centre + 180, 91), []
+    for part, (west, east) in zip(parts, spans, strict=True):
+        first, last = np.ceil((centre - 180 - east) / 360), np.floor((centre + 180 - west) / 360)
+        for turn in 360 * np.arange(first, last + 1):
+            copy = shapely.affinity.translate(part, turn) if turn else part
+            inside = centre - 180 <= west + turn and east + turn <= centre + 180
+            pieces = [copy] if inside else shapely.get_parts(copy & window)
+            moved += [each for each in pieces if each.area]
+    return moved

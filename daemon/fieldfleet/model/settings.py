@@ -75,8 +75,10 @@ class AreaSettings(Section):
 
     @model_validator(mode="before")
     @classmethod
-    def _a_fence_is_in_degrees(cls, given: Any) -> Any:
-        if isinstance(given, dict) and str(given.get("polygon")).lower().endswith(".plan"):
+    def _some_formats_are_in_degrees(cls, given: Any) -> Any:
+        if isinstance(given, dict) and str(given.get("polygon")).lower().endswith(
+            (".plan", ".kml", ".kmz")
+        ):
             return {"crs": LON_LAT, **given}
         return given
 

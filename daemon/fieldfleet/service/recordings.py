@@ -1,6 +1,6 @@
 """Fitting, replaying and validating a recording under a config, for the commands and for Python."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -13,8 +13,10 @@ from fieldfleet.engine.crossvalidation import Validation, cross_validate
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.replay import by_step, steps_to_map
 from fieldfleet.errors import InputError
+from fieldfleet.files.columns import TableSettings
 from fieldfleet.files.netcdf_in import read_grid_file
-from fieldfleet.files.tables import Table
+from fieldfleet.files.plausibility import like_degrees
+from fieldfleet.files.tables import Table, read_tables
 from fieldfleet.learning.contest import Progress
 from fieldfleet.learning.fitting import Fit, fit_readings
 from fieldfleet.learning.ground import Ground
@@ -29,7 +31,30 @@ from fieldfleet.wire.findings import case_documents
 
 _SMALL_FILE_BYTES = 50_000_000
 _BEYOND_NOISE = 5  # standard deviations
+_MOST_DOUBTS = 6
 _ALIKE = 2  # times as many pixels, or times their size
+
+
+def believed_table(
+    paths: Sequence[Path],
+    config: Config,
+    settings: TableSettings,
+    values: bool | None = True,
+    progress: Callable[[float], None] = lambda share: None,
+) -> Table:
+    """The files' readings, unless something in them is implausible."""
+    if config.clock.mode == "lockstep":  # whose steps count from zero
+        settings = settings.model_copy(update={"trust": (*settings.trust, "1970")})
+    table = read_tables(paths, settings, values, progress)
+    has_an_area = config.area is not None or (
+        config.field is not None and config.field.model is not None
+    )
+    doubts = [*table.doubts, None if has_an_area or values is False else like_degrees(table)]
+    if any(doubts):
+        raise InputError(
+            "\n".join(f"{table.path}: {each}" for each in doubts[:_MOST_DOUBTS] if each)
+        )
+    return table
 
 
 def with_step_for(config: Config, readings: Readings) -> Config:
@@ -80,11 +105,11 @@ def covariate_grid(
 def area_for(table: Table, detailed: bool, crs: str | None = None) -> dict[str, Any]:
     """The keys of an [area] that suits a table. `detailed` asks for pixels to suit covariates."""
     projection, readings = (
-        Projection(crs or (LON_LAT if table.in_degrees else LOCAL)),
+        Projection(crs or (LON_LAT if table.in_degrees else table.crs or LOCAL)),
         table.readings,
     )
-    if table.in_degrees:
-        x, y = projection.from_lonlat(readings.x, readings.y)
+    if table.in_degrees or table.crs not in (None, LOCAL):
+        x, y = projection.convert(Projection(table.crs or LON_LAT), readings.x, readings.y)
         readings = readings._replace(x=x, y=y)
     bounds, pixel = layout_for(readings, projection, detailed)
     return {"crs": projection.name, "bounds": bounds, "pixel": pixel}
@@ -92,7 +117,9 @@ def area_for(table: Table, detailed: bool, crs: str | None = None) -> dict[str, 
 
 def usable(table: Table, config: Config, grid: Grid | None = None) -> tuple[Table, Grid]:
     """The rows that the daemon would use, in the CRS of the grid."""
-    grid = grid or grid_for(config, table.readings, LON_LAT if table.in_degrees else LOCAL)
+    grid = grid or grid_for(
+        config, table.readings, LON_LAT if table.in_degrees else table.crs or LOCAL
+    )
     table, limits = table.within(grid), config.limits
     values = table.readings.value
     beyond = (values < limits.min_value) | (values > limits.max_value)
