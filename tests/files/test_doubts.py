@@ -105,6 +105,12 @@ def test_quantities_are_told_apart_by_a_column_of_any_name(tmp_path):
         believe(tmp_path, twice | {"Stoff": lambda row: ["NO2", "O3"][row % 2]})
 
 
+def test_one_node_in_several_places_at_once_is_doubted(tmp_path):
+    birds = {"time": lambda row: START + row // 3, "node": None, "bird": USUAL["node"]}
+    with pytest.raises(InputError, match="--node bird"):
+        believe(tmp_path, birds)
+
+
 def test_a_direction_gets_a_warning(tmp_path):
     angles = np.random.default_rng(0).integers(100, 200, 30)
     table = believe(tmp_path, {"value": None, "Wind Direction": lambda row: angles[row]})

@@ -113,3 +113,41 @@ def test_a_mix_of_layouts_is_read_back_exactly_or_refused_for_its_cause(tmp_path
             assert (
                 "--where parameter=" in read_table(path, TableSettings(date_order="mdy")).doubts[0]
             )
+
+
+NINE_THIRTY = 1715679000
+AT_NINE_THIRTY = {
+    "a column of zones": ("datetime,tz_cd", "2024-05-14 05:30,EDT", "2024-05-14 04:30,CDT"),
+    "a pattern as a name": ("YYYYMMDD,HHMM", "20240514,930", "20240514,930"),
+    "colons in a date": ("Date(dd:mm:yyyy),Time(hh:mm:ss)", *["14:05:2024,09:30:00"] * 2),
+    "a zone after digits": ("Data,Hora UTC", *["2024/05/14,0930 UTC"] * 2),
+    "a timer beside a clock": ("date,upTime,flyTime [s]", *["2024-05-14,9:30:00 AM,5"] * 2),
+    "a start and a later stamp": ("Start,ResultTime", *["2024-05-14 09:30,2024-09-01 10:00"] * 2),
+}
+
+
+@pytest.mark.parametrize("name", AT_NINE_THIRTY)
+def test_the_time_of_the_reading_is_found(tmp_path, name):
+    header, *rows = AT_NINE_THIRTY[name]
+    lines = [f"{header},lat,lon,value", *(f"{row},52,4,1" for row in rows)]
+    (tmp_path / "a").write_text("\n".join(lines))
+    assert read_table(tmp_path / "a").readings.time.tolist() == [NINE_THIRTY] * 2
+
+
+def test_columns_can_be_named_with_their_brackets_their_number_and_a_range(tmp_path):
+    header = "Date (UTC),Time (UTC),lat,lon,depth,no2,no2\n"
+    (tmp_path / "a").write_text(
+        f"{header}2024-05-14,09:30,52,4,2,1,7\n2024-05-14,09:31,52,4,80,1,8"
+    )
+    flags = {"time": "Date (UTC),Time (UTC)", "value": "no2#2"}
+    assert "--where depth=2..7" in read_table(tmp_path / "a", TableSettings(**flags)).notes[0]
+    readings = read_table(tmp_path / "a", TableSettings(**flags, where="depth=0..5")).readings
+    assert (readings.time.tolist(), readings.value.tolist()) == ([NINE_THIRTY], [7])
+    with pytest.raises(InputError, match="2 columns called 'no2'"):
+        read_table(tmp_path / "a", TableSettings(value="no2"))
+
+
+def test_stations_that_share_a_name_are_told_apart(tmp_path):
+    rows = [f"{NINE_THIRTY + 60 * n},10,{lat},4,1" for n in range(4) for lat in (52, 53)]
+    (tmp_path / "a").write_text("\n".join(["time,site,lat,lon,value", *rows]))
+    assert set(read_table(tmp_path / "a").readings.node) == {"10 at 4 52", "10 at 4 53"}

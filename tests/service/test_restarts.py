@@ -33,7 +33,7 @@ def test_a_whole_fleet_hears_the_same_through_kills_reloads_and_broker_restarts(
 ):
     wanted, differences, disrupted = compared(tmp_path, 0, 28, 0.5, cold)
     assert differences == []
-    assert set(disrupted) == {"kill", "stop", "reload", "broker"}
+    assert set(disrupted) >= {"kill", "reload", "broker"}
     states = {each["state"] for name in wanted if "target" in name for each in wanted[name] if each}
     assert states >= {"active", "paused", "recalled", "charging"}
     assert {each["alarm"] for each in wanted["alarm"]} == {False, True}

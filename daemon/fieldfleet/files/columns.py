@@ -79,7 +79,7 @@ USUAL_NAMES = {
     "node": "node nodeid deviceid entityid sensorid stationid device sensor station vehicleid "
     "vehicle deveui siteid sitecode stationcode stationname sitename site stn locationid "
     "sensorindex trackerid tracker platformid platform buoyid buoy serialnumber imei mmsi "
-    "locationname location id",
+    "locationname location macaddress id",
     "variance": "variance",
     "value": "value reading measurement val",
 }
@@ -97,7 +97,8 @@ _ABOUT_A_POSITION = {"err", "error", "acc", "accuracy", "sd", "std", "sigma", "d
 _ABOUT_A_POSITION |= {"hemisphere", "ew", "ref", "flag", "qc", "name", "sign", "wave", "term"}
 _ABOUT_A_POSITION |= {"gateway", "home"}
 _NAMES_A_NODE = {"node", "device", "sensor", "station", "site", "vehicle", "platform", "location"}
-_AN_ID = {"id", "code", "name", "number", "no", "nr", "num", "serial"}
+_NAMES_A_NODE |= {"stations", "individual", "animal", "poste", "estacion", "logger"}
+_AN_ID = {"id", "code", "name", "number", "no", "nr", "num", "serial", "identifier"}
 BOTH_AXES = {"coordinates", "coords", "latlon", "latlng", "latlong", "lonlat", "geometry", "geom"}
 BOTH_AXES |= {"wkt", "position", "geopoint", "geolocation", "gps", "location", "point", "thegeom"}
 
@@ -109,7 +110,7 @@ def plain(name: str) -> str:
 
 
 def _bare(name: str) -> str:
-    return re.sub(r"(?<=.)[(\[].*[)\]]", "", name[:200])
+    return re.sub(r"(?<=.)[(\[](?:[^()\[\]]|[(\[][^()\[\]]*[)\]])*[)\]]", "", name[:200])
 
 
 @lru_cache(10_000)
@@ -126,7 +127,7 @@ def node_key(name: str) -> str:
 
 def unit_in(name: str) -> str:
     found = re.search(r"(?<=.)[(\[]([^()\[\]]*)[)\]]\s*$", name[:200])
-    return found[1].strip() if found else ""
+    return found[1].strip() if found and ":" not in found[1] else ""
 
 
 def named(wanted: str, header: list[str]) -> int | None:
@@ -137,8 +138,17 @@ def named(wanted: str, header: list[str]) -> int | None:
 
 
 def required(wanted: str, header: list[str], flag: str) -> int:
+    """Of several columns with one name, "NAME#2" is the second."""
+    trimmed = [each.strip() for each in header]
+    name, _, number = wanted.strip().rpartition("#")
+    alike = [index for index, each in enumerate(trimmed) if each == name]
+    if number.isdecimal() and 0 < int(number) <= len(alike):
+        return alike[int(number) - 1]
+    if (count := trimmed.count(wanted.strip())) > 1:
+        raise InputError(
+            f"has {count} columns called '{wanted}'; choose one, as in --{flag} '{wanted}#2'"
+        )
     if (index := named(wanted, header)) is None:
-        trimmed = [each.strip() for each in header]
         raise InputError(f"has no column '{wanted}' for --{flag}; {suggest(wanted, trimmed)}")
     return index
 

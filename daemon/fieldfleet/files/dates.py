@@ -138,6 +138,7 @@ def _read_each(cells: Sequence[str] | Any, settings: TableSettings) -> Floats:
     )[:, None]
     text = text[~counted].str.upper().str.replace(r"(:\d\d),(\d)", r"\1.\2", regex=True)
     text = text.str.replace(r"^(\d{4})(\d\d)(\d\d)[ _]", r"\1\2\3T", regex=True)
+    text = text.str.replace(r"^(\d\d):(\d\d):(\d{4})", r"\1/\2/\3", regex=True)
     day_first = _spelled(text, False, zone)
     swappable = text.str.match(_SHORT).any()
     times[~counted] = np.column_stack(
@@ -174,7 +175,7 @@ def _counted(numbers: Floats, cells: Sequence[str], settings: TableSettings) -> 
     if layout is None and 30_000 < np.nanmin(numbers) <= np.nanmax(numbers) < 60_000:
         raise InputError(
             f"times like {cells[0]} may be spreadsheet days or seconds; "
-            "add --time-format excel or --time-format unix"
+            "add --time-format excel, or unix, or such as 'seconds since 2024-05-14'"
         )
     for least, most, in_1970 in _TICKS if layout is None else ():
         if least < typical < most:

@@ -68,8 +68,12 @@ def raster_of(dataset: Any, data: Any, assumed: Projection) -> RasterSource:
 
 def with_own_coordinates(dataset: Any, data: Any) -> tuple[Any, Any]:
     """A dimension with no variable of its name may have another that runs along it, as lat(y)."""
+    single = [dim for dim in data.dims if data.sizes[dim] == 1]
+    if data.ndim - len(single) == 3:  # such as the one start of a forecast
+        dataset = dataset.squeeze(single)
+        data = dataset[data.name]
     for dim in data.dims:
-        if dim in dataset.variables and dataset[dim].attrs:
+        if dim in dataset.variables and dataset[dim].attrs and cf.axis_of(dataset, dim):
             continue
         along = [name for name, each in dataset.variables.items() if each.dims == (dim,)]
         telling = [n for n in along if cf.axis_of(dataset, n) and n not in (data.name, dim)]

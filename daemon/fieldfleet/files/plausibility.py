@@ -21,6 +21,8 @@ _QUANTITIES |= {"species", "specie", "component", "quantity", "characteristicnam
 _QUANTITIES |= {"measurand", "determinand", "analyte", "element", "variable", "metric", "field"}
 _UNITS = {"unit", "units", "uom", "unitofmeasure", "unitsofmeasure", "unitofmeasurement"}
 _LEVELS = {"depth", "level", "height", "pressure", "pres", "z"}
+_OF_NO_VALUE = {"id", "number", "no", "serial", "limit", "depth", "height", "hydrologic"}
+_DEEP = 5.0  # between the least and the greatest depth
 _MOST_KINDS = 50
 _REPEATED = 0.4  # of the rows, that share their node, time and place with an earlier one
 _FEWEST_ROWS = 10
@@ -31,6 +33,15 @@ _DIRECTION = re.compile(
 )
 
 
+def names_a_quantity(name: str) -> bool:
+    return plain(name) in _QUANTITIES
+
+
+def _names_a_unit(name: str) -> bool:
+    own = words(name)
+    return plain(name) in _UNITS or bool(own & _UNITS and not own & _OF_NO_VALUE)
+
+
 class Mixture:
     """Watches for several quantities, units or levels in one column of values."""
 
@@ -38,33 +49,63 @@ class Mixture:
         self._header = header
         self._free = [index for index in range(len(header)) if index not in used]
         self._kinds: dict[int, set[str]] = {
-            index: set() for index in self._free if plain(header[index]) in _QUANTITIES | _UNITS
+            index: set()
+            for index in self._free
+            if names_a_quantity(header[index]) or _names_a_unit(header[index])
         }
+        self._depths = {i: (np.inf, -np.inf) for i in self._free if "depth" in words(header[i])}
+        self.sensors: str | None = None  # a column that tells apart the places of one moment
 
     def see_sample(self, chunk: Chunk, kept: Bools, keys: Sequence[Any]) -> None:
-        """Under any name, a column that tells apart the rows of one node, time and place."""
+        """Under any name, a column that tells rows apart. `keys` are time, node, x and y."""
         import pandas
 
         rows = pandas.DataFrame(dict(enumerate(keys)))[kept]
-        if len(rows) < 2 or rows.duplicated().mean() < _REPEATED:
+        if len(rows) < 2 or rows.duplicated([0, 1]).mean() < _REPEATED:
             return
+        in_one_place = rows.duplicated().mean() >= _REPEATED
         for index in self._free:
             cells = chunk.text(index)[kept]
             is_level = bool(words(self._header[index]) & _LEVELS)
             worded = (
                 len(set(cells)) <= _MOST_KINDS and np.isnan(read_numbers(cells.tolist(), ".")).all()
             )
-            if (is_level or worded) and rows.assign(own=cells).duplicated().mean() < _REPEATED / 2:
+            told_apart = rows.assign(own=cells)
+            if (
+                in_one_place
+                and (is_level or worded)
+                and told_apart.duplicated().mean() < _REPEATED / 2
+            ):
                 self._kinds.setdefault(index, set())
+            repeats = len(set(cells)) <= len(cells) / _FEWEST_ROWS * 3
+            if worded and repeats and not (in_one_place or told_apart.duplicated([0, "own"]).any()):
+                self.sensors = self.sensors or self._header[index].strip()
 
     def see(self, chunk: Chunk, kept: Bools) -> None:
         for index, kinds in self._kinds.items():
             if len(kinds) <= _MOST_KINDS:
                 kinds |= {cell.strip() for cell in set(chunk.text(index)[kept])} - {""}
 
+    def see_depths(self, chunk: Chunk, kept: Bools) -> None:
+        for index, (least, most) in self._depths.items():
+            depths = read_numbers(chunk.text(index)[kept][:: 1 + len(kept) // 500].tolist(), ".")
+            self._depths[index] = np.nanmin([least, *depths]), np.nanmax([most, *depths])
+
+    def note_on_depth(self) -> str | None:
+        """Only a note, since it may as well be the depth of the bottom."""
+        for index, (least, most) in self._depths.items():
+            if most - least > _DEEP:
+                name = self._header[index].strip()
+                layer = shlex.quote(f"{name}={least // 1:g}..{least // 1 + _DEEP:g}")
+                return (
+                    f"'{name}' runs from {least:g} to {most:g}; if that is the sensor's depth, "
+                    f"choose a layer, as with --where {layer}"
+                )
+        return None
+
     def unit(self) -> str:
         named = (
-            kinds for index, kinds in self._kinds.items() if plain(self._header[index]) in _UNITS
+            kinds for index, kinds in self._kinds.items() if _names_a_unit(self._header[index])
         )
         return next((min(kinds) for kinds in named if len(kinds) == 1), "")
 
@@ -72,7 +113,7 @@ class Mixture:
         mixed = [index for index, kinds in self._kinds.items() if len(kinds) > 1]
         if not mixed:
             return None
-        index = min(mixed, key=lambda each: plain(self._header[each]) not in _QUANTITIES)
+        index = min(mixed, key=lambda each: not names_a_quantity(self._header[each]))
         name, kinds = self._header[index].strip(), sorted(self._kinds[index])
         return (
             f"its values are of several kinds, by '{name}' ({', '.join(kinds[:12])[:300]}); choose "
@@ -96,7 +137,12 @@ def judged(table: Table, settings: TableSettings, mixture: Mixture, counted: boo
         doubts.append(_near_1970(table, counted))
     if settings.node is None:
         doubts.append(_row_number(table))
-    notes = (*table.notes, *filter(None, [_direction(table)]))
+    if settings.node is None and mixture.sensors and len(set(readings.node[:5000])) == 1:
+        doubts.append(
+            f"it is in several places at once, by '{mixture.sensors}'; add "
+            f"--node {shlex.quote(mixture.sensors)}, or --node {NONE}"
+        )
+    notes = (*table.notes, *filter(None, [_direction(table), mixture.note_on_depth()]))
     return replace(table, doubts=tuple(filter(None, doubts)), notes=notes)
 
 
@@ -127,7 +173,7 @@ def _is_plainly_one(value: float) -> bool:
 
 def _is_a_code(value: float) -> bool:
     nines = re.fullmatch(
-        r"-?(9{2,}|9\.9+|[78]{3,})(\.9*0?)?|-9\.0|-[12]0{2,}\.0", repr(float(value))
+        r"-?(9{2,}|9\.9+|[78]{3,}|[67]999)(\.9*0?)?|-9\.0|-[12]0{2,}\.0", repr(float(value))
     )
     return bool(nines) or bool(is_error_code(np.array(value)))
 

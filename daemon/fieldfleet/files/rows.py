@@ -146,6 +146,8 @@ def _header_in(
         named = sum(not _DATUM.fullmatch(cell.strip()) for cell in row if cell.strip())
         if named < 2 or len(row) > MOST_COLUMNS or not is_header(row):
             continue
+        if row[0].startswith("#") and len(set(row)) < 0.8 * len(row):
+            continue  # it says what types the columns have
         under = [_width(rows[each][1]) for each in data if each > index][-_ROWS_UNDER:]
         usual = statistics.median_low(under) if under else len(row)
         too_narrow = len(row) < usual - 1 and len(under) >= _UNITS_ROWS

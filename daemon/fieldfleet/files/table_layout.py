@@ -1,5 +1,6 @@
 """What each column of a sheet is for, going by its names, its first rows and the user's flags."""
 
+import re
 from collections.abc import Collection, Iterator
 from dataclasses import dataclass, field
 
@@ -55,7 +56,8 @@ class Layout:
     @property
     def roles(self) -> dict[str, int]:
         place, time = (each.columns if each else {} for each in (self.place, self.time))
-        return time | self.others | place
+        zones = {} if self.time is None or self.time.zones is None else {"zone": self.time.zones}
+        return time | zones | self.others | place
 
     @property
     def used(self) -> set[int]:
@@ -75,7 +77,9 @@ class Layout:
     def units(self) -> str:
         if (index := self.others.get("value")) is None:
             return ""
-        return "".join(self.sheet.units[index : index + 1]) or unit_in(self.sheet.header[index])
+        stated = "".join(self.sheet.units[index : index + 1])
+        is_a_width = re.fullmatch(r"\d+[nsd]", stated)  # as in the USGS's tables
+        return unit_in(self.sheet.header[index]) if is_a_width or not stated else stated
 
     def chosen(self, chunk: Chunk) -> Iterator[tuple[int, Bools]]:
         """For each column that has a condition, the rows that meet it."""
@@ -97,11 +101,12 @@ class Layout:
 
 
 def _matches(cell: str, wanted: list[str]) -> bool:
-    """As text, or as numbers, so that 5 finds 5.0."""
+    """As text, as numbers, so that 5 finds 5.0, or within a range such as 0..5."""
     if cell.strip() in wanted:
         return True
     own, *others = read_numbers([cell, *wanted], ".")
-    return bool(own in others)
+    ranges = (read_numbers(each.split(".."), ".") for each in wanted if each.count("..") == 1)
+    return bool(own in others) or any(low <= own <= high for low, high in ranges)
 
 
 def layout_of(
@@ -133,7 +138,9 @@ def layout_of(
     placed = set(place.columns.values()) if place else set()
     others = {role: index for role, index in others.items() if index not in placed}
     finder = TimeFinder(sheet, sample, settings, {*others.values(), *placed})
-    time = finder.find(insist=listing is None)
+    names = sample.text(others["node"]) if "node" in others else ()
+    is_a_list = listing is not None and 0 < len(set(names)) == len(names)
+    time = None if is_a_list else finder.find(insist=listing is None)
     layout = Layout(
         sheet,
         place,

@@ -1,5 +1,6 @@
 """One file's sheet as readings: its layout from the first rows, and then chunk by chunk."""
 
+import re
 from collections.abc import Callable, Collection
 from dataclasses import replace
 from functools import partial
@@ -20,7 +21,7 @@ from fieldfleet.files.numbers import (
     read_numbers,
     without_limits,
 )
-from fieldfleet.files.sheet import Chunk, Sheet, Texts
+from fieldfleet.files.sheet import CHUNK, Chunk, Sheet, Texts
 from fieldfleet.files.sheets import open_sheet
 from fieldfleet.files.table import Skipped, Table
 from fieldfleet.files.table_layout import Layout, layout_of
@@ -33,6 +34,8 @@ from fieldfleet.wire.messages import LARGEST
 NAMELESS = "node"
 
 _READINGS_A_STATION = 3
+_WITH_A_FLAG = re.compile(r"[-+]0\d{3,},\d")
+_AT_ONCE = 0.2  # of a node's rows, that share their time with one at another place
 _COMMENT_MARKS = ("#", "//")
 
 
@@ -137,10 +140,11 @@ class _Reader:
         times = self._times(chunk, tally)
         nodes = self._nodes(chunk)
         if not self._parts:
-            self._mixture.see_sample(chunk, tally.kept, [times[:, 0], x, y, nodes])
+            self._mixture.see_sample(chunk, tally.kept, [times[:, 0], nodes, x, y])
             plain_numbers = (index for index in layout.numeric if self._marks.get(index) != ",")
             self._sheet.numeric.update(() if self._settings.decimal == "," else plain_numbers)
         self._mixture.see(chunk, tally.kept)
+        self._mixture.see_depths(chunk, tally.kept)
         numbers = np.vstack([times.T, x, y, value, variance])
         self._parts.append(
             (numbers.compress(tally.kept, axis=1), nodes[tally.kept], chunk.lines[tally.kept])
@@ -182,7 +186,7 @@ class _Reader:
         if (time := self._layout.time) is None:
             return np.zeros((len(chunk.lines), 2))
         cells = time.cells(chunk)
-        times = time.read(cells)
+        times = time.read(cells, chunk)
         tally.require(np.fmax(*times.T), "time", lambda: cells)
         differing = np.flatnonzero(tally.kept & (np.abs(times[:, 0] - times[:, 1]) > 0))
         if len(differing) and not self._doubtful_date:
@@ -209,6 +213,11 @@ class _Reader:
         if mark is None:
             used = (chunk.text(each)[:2000].tolist() for each in self._layout.numeric)
             mark = next(filter(None, map(decimal_mark, used)), None)
+        if self._settings.decimal is None and cells and _WITH_A_FLAG.fullmatch(cells[0]):
+            raise InputError(
+                f"line {chunk.lines[0]}: '{cells[0]}' may be a value and its quality flag; "
+                "split that column, or add --decimal , if the comma marks decimals"
+            )
         if mark is None and (doubt := comma_in_doubt(cells)) is not None:
             if self._sheet.delimiter != ";":
                 raise InputError(
@@ -236,7 +245,7 @@ class _Reader:
         names = np.array(list(self._names), object)
         readings = Readings(names[nodes], self._date_order(day_first, month_first), *rest)
         zone = None
-        if layout.time is not None and not names_its_zone(self._first_time):
+        if layout.time and layout.time.zones is None and not names_its_zone(self._first_time):
             zone = layout.time.settings.timezone
         table = Table(
             path,
@@ -257,7 +266,7 @@ class _Reader:
             raise InputError("has no date in the order that --date-order gives")
         if layout.in_degrees:
             table = _on_earth(table, layout.crs)
-        if "node" not in layout.others and layout.time is not None:
+        if layout.time is not None:
             table = replace(table, readings=_named_by_place(table.readings))
         if zone is not None and layout.needs_zone:
             raise InputError(
@@ -323,16 +332,25 @@ def _through_the_autumn(table: Table) -> Table:
 
 
 def _named_by_place(readings: Readings) -> Readings:
-    """Places that are read again and again, at the same times, are the nodes of a fixed network."""
+    """Places that are read again and again, at the same times, are the nodes of a fixed network.
+
+    So they are told apart, if they have no names or share one.
+    """
     import pandas
 
-    if len(pandas.unique(readings.time)) > len(readings.time) / 2:
+    some = pandas.DataFrame(
+        {name: getattr(readings, name)[:CHUNK] for name in ("node", "time", "x", "y")}
+    )
+    at_once = some.duplicated(["node", "time"]).mean() - some.duplicated().mean()
+    if at_once < _AT_ONCE:
         return readings
     place, places = pandas.factorize(readings.x + 1j * readings.y)
-    if not 1 < len(places) <= len(place) / _READINGS_A_STATION:
+    if len(places) > len(place) / _READINGS_A_STATION:
         return readings
-    names = np.array([f"{each.real:.8g} {each.imag:.8g}" for each in places], object)
-    return readings._replace(node=names[place])
+    names = np.array([f"{each.real:.8g} {each.imag:.8g}" for each in places], object)[place]
+    named = readings.node != NAMELESS
+    names[named] = readings.node[named] + " at " + names[named]
+    return readings._replace(node=names)
 
 
 def _node_name(cell: str) -> str:

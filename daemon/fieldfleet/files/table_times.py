@@ -52,6 +52,7 @@ _PARTS = {
 }
 _CLOCK = re.compile(
     r"\d\d?[:.h]\d\d(?:[:.]\d\d(?:[.,]\d+)?)?\s*(?:[AaPp]\.?[Mm]\.?)?\s*(?:Z|UTC|[+-]\d\d:?\d*)?"
+    r"|\d{4}\s*(?:Z|UTC|GMT)"
 )
 _DATE = re.compile(
     r"\d{1,4}[-/. ]+(?:\d\d?|[^\W\d]{3,9}\.?)[-/., ]+\d{1,4}|[^\W\d]{3,9}\.? \d\d?,? \d{4}"
@@ -63,6 +64,10 @@ _DATE_IN_DIGITS = re.compile(
 _DOTTED_DATE = re.compile(r"[0-3]?\d\.[01]?\d\.\d+")
 _COUNT = re.compile(r"[-+]?\d+(?:[.,]\d*)?(?:[eE][-+]?\d+)?|\d{1,3}(?:[ ,.]\d{3}){3,}")
 _TIME_OF_DAY = re.compile(r"\d[:T]\d|\d \d{4,6}$")
+_COLON_DATE = re.compile(r"[0-3]\d:[0-3]\d:(?:19|20)\d\d")
+_COMPACT_MOMENT = re.compile(r"(?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d[0-2]\d(?:[0-5]\d){0,2}")
+_PATTERN_AS_A_NAME = re.compile(r"(?:yyyy|aaaa|jjjj)mm|(?:start|begin|from)$")
+_A_DURATION = ("s", "sec", "ms", "min")
 _LOOKED_AT = 200  # cells
 
 
@@ -80,7 +85,7 @@ def kind_of(cells: Texts) -> Kind | None:
     def most(test: Callable[[str], object]) -> bool:
         return sum(bool(test(cell)) for cell in filled) > len(filled) / 2
 
-    if most(_DATE_IN_DIGITS.fullmatch):
+    if most(_DATE_IN_DIGITS.fullmatch) or most(_COLON_DATE.fullmatch):
         return Kind.DATE
     if most(_COUNT.fullmatch):
         return Kind.COUNT
@@ -97,6 +102,7 @@ def is_named_like_a_time(name: str) -> bool:
         plain(name) in USUAL_NAMES
         or plain(name) in _PARTS["year"].split()
         or bool(words(name) & _WORDS)
+        or bool(_PATTERN_AS_A_NAME.match(plain(name)))
     )
 
 
@@ -152,7 +158,8 @@ class TimeFinder:
         if "%" in (self._settings.time_format or ""):
             return self._as_given(header[self._best(timely)]) if timely else {}
         moments = [i for i in timely if kinds[i] == Kind.MOMENT or self._is_absolute(i)]
-        clocks = [i for i in timely if kinds[i] == Kind.CLOCK or self._digits(i)]
+        clocks = [i for i in timely if kinds[i] == Kind.CLOCK]
+        clocks = clocks or [i for i in timely if self._digits(i)]
         dates = [i for i in timely if kinds[i] == Kind.DATE]
         if moments:
             moment = self._best(moments)
@@ -198,7 +205,8 @@ class TimeFinder:
             return 0
         cells = [cell.strip().partition(".")[0] for cell in self._sample.text(index)]
         numbers, longest = self._numbers(index), max(map(len, cells))
-        if not len(numbers) or plain(self._header[index]) in ("day", "date"):
+        name = self._header[index]
+        if not len(numbers) or plain(name) in ("day", "date") or unit_in(name) in _A_DURATION:
             return 0
         if stated := re.search(r"hh:?mm(:?ss)?", self._label(index).lower()):
             digits = 6 if stated[1] else 4
@@ -285,8 +293,9 @@ class TimeFinder:
     def _require_none_left(self) -> None:
         for index, kind in self._kinds.items():
             name = self._header[index].strip()
-            spelt = kind is not None and not self._numbers(index).size
-            if kind in (Kind.MOMENT, Kind.CLOCK) or spelt or (kind and words(name) & _WORDS):
+            counted = kind == Kind.COUNT
+            compact = counted and all(map(_COMPACT_MOMENT.fullmatch, self._sample.text(index)))
+            if (kind and not counted) or compact or (counted and words(name) & _WORDS):
                 raise InputError(
                     f"has no time by a usual name, but '{name}' looks like one; add "
                     f"--time '{name}', or --time {NONE} for one map of all the rows"
@@ -309,15 +318,20 @@ class TimeFinder:
             columns["time"] = columns.pop("hour")
         if "time" in columns and len(columns) > 1:
             found.digits = self._digits(columns["time"])
+        if zone is None:
+            found.zones = next(filter(self._has_zones, self._kinds), None)
         return found
+
+    def _has_zones(self, index: int) -> bool:
+        own = words(self._header[index])
+        return bool(own & {"tz", "timezone"} or {"time", "zone"} <= own)
 
     def needs_a_zone(self, found: TimeColumns) -> str | None:
         """The name of a column that says that it is in local time, and not which."""
         given = "timezone" in self._settings.model_fields_set
+        stated = found.stated_zone or found.zones is not None
         local = [index for index in found.columns.values() if is_local(self._label(index))]
-        return (
-            self._header[local[0]].strip() if local and not (given or found.stated_zone) else None
-        )
+        return self._header[local[0]].strip() if local and not (given or stated) else None
 
 
 def _qualifiers(name: str) -> frozenset[str]:

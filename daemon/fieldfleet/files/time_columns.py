@@ -6,10 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from fieldfleet.arrays import Floats
+from fieldfleet.errors import InputError
 from fieldfleet.files.columns import TableSettings
-from fieldfleet.files.dates import read_times
+from fieldfleet.files.dates import names_its_zone, read_times
 from fieldfleet.files.numbers import read_numbers
 from fieldfleet.files.sheet import Chunk, Texts, texts
+from fieldfleet.files.zones import zone_of_a_row
 
 MIDNIGHT = re.compile(r"[T ]0?0:00(?::00(?:\.0+)?)?$")
 
@@ -22,6 +24,7 @@ class TimeColumns:
     settings: TableSettings  # with the zone and order that the file states
     stated_zone: bool = False
     digits: int = 0  # of a time of day that is written as one number, such as 4 for 0930
+    zones: int | None = None  # a column that gives each row's
 
     def cells(self, chunk: Chunk) -> Texts:
         """One text for each row."""
@@ -37,8 +40,26 @@ class TimeColumns:
             for date, clock in zip(dates, self._clocks(chunk), strict=True)
         )
 
-    def read(self, cells: Texts) -> Floats:
-        return read_times(cells, self.settings)
+    def read(self, cells: Texts, chunk: Chunk) -> Floats:
+        if self.zones is None or all(map(names_its_zone, cells[:1])):
+            return read_times(cells, self.settings)
+        zones, times = chunk.text(self.zones), np.full((len(cells), 2), np.nan)
+        for zone in dict.fromkeys(zones):
+            own = self.settings.model_copy(update={"timezone": self._zone(zone.strip())})
+            times[zones == zone] = read_times(cells[zones == zone], own)
+        return times
+
+    def _zone(self, cell: str) -> str:
+        """A place's name may only say where the station is, so a given zone overrides it."""
+        zone, given = zone_of_a_row(cell), "timezone" in self.settings.model_fields_set
+        if not cell or (given and (zone is None or "/" in zone)):
+            return self.settings.timezone
+        if zone is None:
+            raise InputError(
+                f"its zone '{cell[:40]}' is unknown or means several; add --timezone, such as "
+                "America/Chicago"
+            )
+        return zone
 
     def _part(self, chunk: Chunk, name: str, otherwise: float) -> Floats:
         if name not in self.columns:
@@ -72,9 +93,9 @@ class TimeColumns:
     def _clocks(self, chunk: Chunk) -> list[str]:
         if "time" in self.columns and not self.digits:
             cells = (each.strip() for each in chunk.text(self.columns["time"]))
-            return [
-                re.sub(r"^(\d\d?)[.h](\d\d)(?:\.(\d\d))?$", _with_colons, each) for each in cells
-            ]
+            cells = (re.sub(r"^(\d\d)(\d\d)(?=\s*[ZUG])", _with_colons, each) for each in cells)
+            dotted = r"^(\d\d?)[.h](\d\d)(?:\.(\d\d))?$"
+            return [re.sub(dotted, _with_colons, each) for each in cells]
         if self.digits:
             packed = self._part(chunk, "time", np.nan) * 10.0 ** (6 - self.digits)
             hour, minute, second = packed // 10_000, packed // 100 % 100, packed % 100

@@ -11,8 +11,10 @@ from fieldfleet.wire.times import known_zone, zone_named
 # Only those that mean one thing everywhere. CET is often written for summer time too.
 _ABBREVIATIONS = {"CEST": "+02", "MESZ": "+02", "EEST": "+03", "JST": "+09", "KST": "+09"}
 _ABBREVIATIONS |= {"HKT": "+08", "SGT": "+08", "AEDT": "+11", "NZDT": "+13"}
-_ABBREVIATIONS |= {"EDT": "-04", "MDT": "-06", "PDT": "-07"}
-_UNSURE = "CET MEZ EET WET BST IST EST CST CDT MST PST AST AEST NZST ET PT LT LST"
+_ABBREVIATIONS |= {"EDT": "-04", "CDT": "-05", "MDT": "-06", "PDT": "-07", "AKDT": "-08"}
+_IN_WINTER = {"EST": "-05", "MST": "-07", "PST": "-08", "AKST": "-09", "HST": "-10", "CET": "+01"}
+_IN_WINTER |= {"Z": "UTC"}
+_UNSURE = "CET MEZ EET WET BST IST EST CST MST PST AST AEST NZST ET PT LT LST"
 _OFFSET = re.compile(
     r"(?:UTC|GMT)\s*([+−-])\s*(\d\d?)(?::?(\d\d))?(?![\d.])|\(([+-])(\d\d):?(\d\d)\)", re.I
 )
@@ -43,6 +45,15 @@ def zone_in(label: str) -> str | None:
     )
 
 
+def zone_of_a_row(cell: str) -> str | None:
+    """A column of zones changes with the season, so there EST means just that."""
+    with suppress(ValueError):
+        return (
+            _IN_WINTER.get(cell) or zone_in(cell) or known_zone(cell if cell[:1] in "+-" else "?")
+        )
+    return None
+
+
 def zone_in_preamble(text: str) -> str | None:
     found = _IN_A_PREAMBLE.search(text)
     return zone_in(found[1]) if found else None
@@ -57,9 +68,9 @@ def is_local(label: str) -> bool:
 
 
 def order_in(label: str) -> str | None:
-    if re.search(r"\bm+[-/. ]?d+[-/. ]?y+", label.lower()):
+    if re.search(r"\bm+[-/.: ]?d+[-/.: ]?y+", label.lower()):
         return "mdy"
-    return "dmy" if re.search(r"\bd+[-/. ]?m+[-/. ]?y+", label.lower()) else None
+    return "dmy" if re.search(r"\bd+[-/.: ]?m+[-/.: ]?y+", label.lower()) else None
 
 
 def with_second_pass(times: Floats, node: Ints, zone: str) -> tuple[Floats, int]:
