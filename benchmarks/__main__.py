@@ -19,6 +19,7 @@ NAMES = [
     "fields",
     "events",
     "reading",
+    "quantities",
     "scale",
 ]
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"

@@ -158,7 +158,7 @@ def messages_in(traffic, step):
         stuck = reading.node == "bus-001" and step > 8
         yield (
             f"nodes/{reading.node}/reading",
-            _stated(reading) | ({"value": 77} if stuck else {}),
+            _stated(reading, "quantity") | ({"value": 77} if stuck else {}),
             False,
         )
 

@@ -48,7 +48,8 @@ def test_the_python_examples_run():
 @pytest.mark.parametrize("text", [b for b in blocks("toml") if "model.zip" not in b])
 def test_the_config_examples_are_valid(text):
     sections = tomllib.loads(text)
-    assert set(sections) <= config_of(**sections).model_fields_set
+    plain = {"field": None} if "quantity" in sections else {}
+    assert set(sections) <= config_of(**plain | sections).model_fields_set
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -57,6 +57,14 @@ groups:
           summary: "No reading was accepted for half an hour."
           action: "Check the nodes, and that they publish under mqtt.prefix."
 
+      - alert: FieldfleetQuantitySilent
+        expr: increase(fieldfleet_readings_mapped_total{quantity!=""}[30m]) == 0 and ignoring (quantity) sum without (quantity) (increase(fieldfleet_readings_mapped_total[30m])) > 0 and ignoring (quantity) fieldfleet_step_interval_seconds <= 900
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: "No reading of {{ $labels.quantity }} for half an hour, while others come."
+          action: "Check its probes, and the log for values that were refused."
+
       - alert: FieldfleetReadingsNotUsed
         expr: sum without (outcome) (rate(fieldfleet_readings_total{outcome=~"too_late|future|outside_area"}[15m])) > 0.1 * sum without (outcome) (rate(fieldfleet_readings_total[15m]))
         for: 15m
@@ -86,7 +94,7 @@ groups:
         for: 1h
         labels: {severity: warning}
         annotations:
-          summary: "The readings disagree with the model's error bars."
+          summary: "The readings{{ with $labels.quantity }} of {{ . }}{{ end }} disagree with the model's error bars."
           action: "Run `fieldfleet fit` on the state directory, and use that model."
 
       - alert: FieldfleetNodesInTrouble
@@ -102,7 +110,7 @@ groups:
         for: 2m
         labels: {severity: warning}
         annotations:
-          summary: "Sensors agree that something unusual is happening in the field."
+          summary: 'Sensors agree that something unusual is happening in {{ or $labels.quantity "the field" }}.'
           action: "See its place, peak and extent on the live page."
 
       - alert: FieldfleetSuspectSensor
@@ -118,7 +126,7 @@ groups:
         for: 15m
         labels: {severity: warning}
         annotations:
-          summary: "Parts of the area have no recent reading."
+          summary: "Parts of the area have no recent reading{{ with $labels.quantity }} of {{ . }}{{ end }}."
           action: "Route a vehicle through the holes on the live page, or set coverage.fill_robots."
 
       - alert: FieldfleetLimitExceeded
@@ -126,7 +134,7 @@ groups:
         for: 0m
         labels: {severity: critical}
         annotations:
-          summary: "The field is probably over threshold.limit."
+          summary: '{{ or $labels.quantity "The field" }} is probably over threshold.limit.'
           action: "See where on the live page's chance map."
 
       - alert: FieldfleetCheckpointsFailing

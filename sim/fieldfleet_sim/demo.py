@@ -15,6 +15,8 @@ from fieldfleet.service.config import Config
 from fieldfleet.service.daemon import Daemon
 from fieldfleet.service.embedded import LOOPBACK, embedded_broker, free_port
 
+_WATER = {"kernel": "matern", "memory": "4h", "wind": [0.12, 0.04]}
+
 
 def _blob(x: float, y: float, width: float, height: float, wobble: float) -> list[list[float]]:
     angle = np.linspace(0, 2 * np.pi, 72, endpoint=False)
@@ -34,21 +36,23 @@ def demo_document(directory: Path) -> dict[str, Any]:
     ):
         path.write_text(json.dumps({"type": "Polygon", "coordinates": rings}))
     return {
-        "map": {"name": "Demo lake: water temperature", "units": "°C"},
+        "map": {"name": "Demo lake"},
         "area": {"polygon": lake, "pixel": 100},
         "clock": {"step": "2m", "mode": "lockstep"},
-        "field": {
-            "mean": 18.0,
-            "std": 2.0,
-            "range": 700,
-            "kernel": "matern",
-            "memory": "4h",
-            "wind": [0.12, 0.04],
-            "noise_std": 0.1,
+        "quantity": {
+            "temp": {
+                "map": {"name": "Water temperature", "units": "°C"},
+                "field": {"mean": 18.0, "std": 2.0, "range": 700, "noise_std": 0.1, **_WATER},
+                "threshold": {"limit": 21.5},
+            },
+            "oxygen": {
+                "map": {"name": "Dissolved oxygen", "units": "mg/L"},
+                "field": {"mean": 8.5, "std": 1.0, "range": 700, "noise_std": 0.05, **_WATER},
+                "limits": {"min_value": 0},
+            },
         },
         "travel": {"no_go": reeds, "clearance": 15},
         "coverage": {"delta": 500, "window": "2h", "basis": "polynomial:1"},
-        "threshold": {"limit": 21.5},
         "watch": [
             {"name": "Beach", "x": 750, "y": 1750},
             {"name": "Intake", "x": 2650, "y": 850},
@@ -66,6 +70,8 @@ def demo_document(directory: Path) -> dict[str, Any]:
             "current": [0.12, 0.04],
             "gps_std": 1.5,
             "latency": 5,
+            # Warm water holds less oxygen, whose probe only two of the robots carry.
+            "quantity": {"oxygen": {"correlation": -0.9, "carried_by": ["robot-00[01]"]}},
         },
     }
 

@@ -1,6 +1,6 @@
 """The closed loop with no broker: the world and the engine, called in turn."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import NamedTuple
 
 import numpy as np
@@ -13,6 +13,7 @@ from fieldfleet.learning.schedule import MOST_READINGS, PLACE_SAMPLES, RefitSche
 from fieldfleet.learning.thinning import condensed
 from fieldfleet.model.distance import distance_of
 from fieldfleet.model.grid import OUTSIDE
+from fieldfleet.model.quantities import sorted_by_quantity
 from fieldfleet.model.readings import Reading, Readings, start_of
 from fieldfleet_sim.scoring import Score
 from fieldfleet_sim.world import Orders, Traffic, World
@@ -21,7 +22,8 @@ from fieldfleet_sim.world import Orders, Traffic, World
 class Turn(NamedTuple):
     traffic: Traffic
     outcome: Outcome
-    score: Score  # so far
+    score: Score  # so far, of the first quantity
+    scores: Mapping[str, Score] = {}  # of each
 
 
 def orders_in(outcome: Outcome) -> Orders:
@@ -32,13 +34,15 @@ def orders_in(outcome: Outcome) -> Orders:
 class _Learner:
     """What the daemon's learner does, at once and with no journal."""
 
-    def __init__(self, ground: Ground, step_seconds: float, every: int) -> None:
+    def __init__(self, ground: Ground, step_seconds: float, every: int, quantity: str) -> None:
+        self._quantity = quantity
         self._ground, self._seconds, self._schedule = ground, step_seconds, RefitSchedule(every)
         self._heard: list[Reading] = []
         self._record = Readings.of([])
 
     def hear(self, readings: list[Reading], outcome: Outcome) -> list[Event]:
         grid, seconds = self._ground.grid, self._seconds
+        readings = [each for each in readings if each.quantity == self._quantity]
         self._heard += readings
         self._schedule.note(len(readings), contradicted=outcome.contradicted)
         if not self._schedule.take_if_due():
@@ -55,7 +59,7 @@ class _Learner:
         fit = fit_readings(with_earlier(self._record, latest), grid, seconds, ground=self._ground)
         if fit.is_guess:
             return []
-        return [ModelChange(start_of(outcome.step + 1.5, seconds), fit.model)]
+        return [ModelChange(start_of(outcome.step + 1.5, seconds), fit.model, self._quantity)]
 
 
 def steered(world: World, engine: Engine, step: int, orders: Orders) -> Traffic:
@@ -77,9 +81,13 @@ def turns(world: World, engine: Engine, steps: int, ground: Ground | None = None
 
     An engine with no model learns one, on `ground` if more is known of the area than its grid.
     """
-    model, first, score = world.model, engine.first_step, Score()
+    model, first, scores = world.model, engine.first_step, {n: Score() for n in engine.quantities}
     ground = ground or Ground(model.grid, distance_of(engine.model.prior))
-    learner = _Learner(ground, model.step_seconds, engine.settings.sensors.refit_steps)
+    learners = {
+        name: _Learner(ground, model.step_seconds, each.settings.sensors.refit_steps, name)
+        for name, each in engine.quantities.items()
+        if each.model.provisional
+    }
     hello, learned = world.introduce(start_of(first + 0.5, model.step_seconds)), list[Event]()
     outcome = engine.step(first, Readings.of([]), hello.statuses)
     orders = orders_in(outcome)
@@ -88,15 +96,20 @@ def turns(world: World, engine: Engine, steps: int, ground: Ground | None = None
             traffic = steered(world, engine, step, orders)
         else:
             traffic = world.step(step, orders)
-        outcome = engine.step(step, Readings.of(traffic.readings), [*traffic.statuses, *learned])
+        readings = sorted_by_quantity(traffic.readings, engine.first)
+        outcome = engine.step(step, readings, [*traffic.statuses, *learned])
         earlier = orders.targets if world.vessels else {}
         orders = orders_in(outcome)
         orders.targets = earlier | orders.targets
-        if engine.model.provisional:
-            learned = learner.hear(traffic.readings, outcome)
-        usual = engine.tracker.current.model if model.provisional else model
-        score.add(world.frame, outcome.estimate, usual.typical_at(step), len(traffic.readings))
-        yield Turn(traffic, outcome, score)
+        learned = []
+        for own, truth in zip(outcome.each, world.quantities.values(), strict=True):
+            name, usual = own.quantity, truth.model
+            if name in learners:
+                learned += learners[name].hear(traffic.readings, own)
+            if usual.provisional:
+                usual = engine.quantities[name].tracker.current.model
+            scores[name].add(truth.frame, own.estimate, usual.typical_at(step), own.readings)
+        yield Turn(traffic, outcome, scores[engine.first], scores)
 
 
 def run(world: World, engine: Engine, steps: int) -> Score:

@@ -5,13 +5,15 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from functools import partial
 from itertools import count
+from typing import Any
 
 import numpy as np
 
 from fieldfleet.arrays import Floats
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.errors import InputError
-from fieldfleet.model.readings import start_of, step_of
+from fieldfleet.model.quantities import first_of
+from fieldfleet.model.readings import Reading, start_of, step_of
 from fieldfleet.service.config import Config
 from fieldfleet.service.logs import log
 from fieldfleet_sim.radio import Radio
@@ -32,14 +34,15 @@ class LiveRun:
         reveal: Callable[[int, Floats], None] | None = None,
         continuous: bool = False,
     ) -> None:
-        """`reveal` is told the true field before the daemon maps it.
+        """`reveal` is told the first quantity's true field before the daemon maps it.
 
         `continuous` says that the field is read all through a step, as it is by vessels.
         """
         self._reveal, self._continuous = reveal, continuous or bool(world.vessels)
         self._world, self._config = world, config
         self._radio = Radio(config.mqtt, [node.name for node in world.nodes])
-        self.score = Score()
+        self.scores = {name: Score() for name in world.quantities}
+        self.score = first_of(self.scores)
 
     def __enter__(self) -> "LiveRun":
         if problem := self._radio.connect(_CONNECT_SECONDS):
@@ -53,8 +56,10 @@ class LiveRun:
     def __exit__(self, *_: object) -> None:
         self._radio.close()
 
-    def report(self) -> dict[str, float | None]:
+    def report(self) -> dict[str, Any]:
+        named = {name: each.report() for name, each in self.scores.items() if name}
         return {
+            **({"quantities": named} if named else {}),
             **self.score.report(),
             **(self._world.logbook.report() if self._world.vessels else {}),
         }
@@ -82,7 +87,7 @@ class LiveRun:
             if self._reveal is not None:
                 self._reveal(step, world.frame)
             self._exchange(step, traffic)
-            self._score(step, world.frame, len(traffic.readings))
+            self._score(step, self._frames(), traffic.readings)
             yield step
 
     def _exchange(self, step: int, traffic: Traffic) -> None:
@@ -97,9 +102,11 @@ class LiveRun:
             if not (radio.has("step", step) and radio.has("wanted", step)):
                 return False
             sent = radio.heard["step"]
-            has_map = mapped and sent["mean"] is not None and "map" not in sent.get("too_large", ())
-            if has_map and not radio.has("map", step):
-                return False
+            for name, topic in self._map_topics().items():
+                informed = sent.get("quantities", {}).get(name, sent)["mean"] is not None
+                has_map = mapped and informed and topic not in sent.get("too_large", ())
+                if has_map and not radio.has(topic, step):
+                    return False
             targets, duties = radio.orders_after(step)
             return targets >= min(sent["targets"], ours["robot"]) and duties >= min(
                 sent["duties"], ours["fixed"]
@@ -116,16 +123,17 @@ class LiveRun:
         """Vessels never wait for a map, so each is scored in the course of the next step."""
         radio, world, earlier = self._radio, self._world, None
         while True:
-            step, readings = max(step + 1, step_of(time.time(), self._config.clock.step)), 0
+            step = max(step + 1, step_of(time.time(), self._config.clock.step))
+            readings: list[Reading] = []
             time.sleep(max(start_of(step, self._config.clock.step) - time.time(), 0))
             for due, traffic in world.slices(step, radio.orders):
                 time.sleep(max(due - time.time(), 0))
                 radio.send(traffic)
-                readings += len(traffic.readings)
-                if earlier is not None and radio.has("map", earlier[0]):
+                readings += traffic.readings
+                if earlier is not None and self._is_mapped(earlier[0]):
                     self._score(*earlier)
                     earlier = None
-            earlier = step, world.frame, readings
+            earlier = step, self._frames(), readings
             yield step
 
     def _by_the_clock(self) -> Iterator[int]:
@@ -140,14 +148,25 @@ class LiveRun:
             traffic = world.step(step, radio.orders())
             radio.send(traffic)
             patience = start_of(step + 1 + _ACT_AT, seconds) - time.time()
-            radio.wait(partial(radio.has, "map", step), patience)
-            self._score(step, world.frame, len(traffic.readings))
+            radio.wait(partial(self._is_mapped, step), patience)
+            self._score(step, self._frames(), traffic.readings)
             yield step
 
-    def _score(self, step: int, truth: Floats, readings: int) -> None:
-        model, published = self._world.model, self._radio.heard.get("map", {})
-        if published.get("step") == step and len(published["mean"]) == model.grid.size:
-            pixels = model.grid.pixel_of_site
-            mean, std = (np.array(published[name], float)[pixels] for name in ("mean", "std"))
-            estimate = Estimate(model.grid, step, mean, std)
-            self.score.add(truth, estimate, model.typical_at(step), readings)
+    def _map_topics(self) -> dict[str, str]:
+        return {name: f"quantity/{name}/map" if name else "map" for name in self.scores}
+
+    def _is_mapped(self, step: int) -> bool:
+        return all(self._radio.has(topic, step) for topic in self._map_topics().values())
+
+    def _frames(self) -> dict[str, Floats]:
+        return {name: each.frame for name, each in self._world.quantities.items()}
+
+    def _score(self, step: int, truths: dict[str, Floats], readings: list[Reading]) -> None:
+        counts = Counter(each.quantity for each in readings)
+        for name, topic in self._map_topics().items():
+            model, published = self._world.quantities[name].model, self._radio.heard.get(topic, {})
+            if published.get("step") == step and len(published["mean"]) == model.grid.size:
+                pixels = model.grid.pixel_of_site
+                mean, std = (np.array(published[key], float)[pixels] for key in ("mean", "std"))
+                estimate = Estimate(model.grid, step, mean, std)
+                self.scores[name].add(truths[name], estimate, model.typical_at(step), counts[name])

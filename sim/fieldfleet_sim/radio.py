@@ -22,7 +22,7 @@ from fieldfleet_sim.world import Orders, Traffic
 # A shared connection can have no will for its nodes.
 MAX_CONNECTIONS = 64
 
-_FROM_DAEMON = ("status", "step", "map", "wanted")
+_FROM_DAEMON = ("status", "step", "map", "wanted", "quantity/+/map")
 _TARGET_KEYS = ("step", "pixel", "x", "y", "expires", "hold")
 _OFFLINE = dumps({"online": False})
 
@@ -121,10 +121,17 @@ class Radio:
             if status.home:
                 payload["home"] = dict(zip("xy", status.home, strict=True))
             self._link_of[status.node].publish(topic, dumps(payload), retain=True, qos=1)
-        for reading in traffic.readings:
-            topic = self._topics.node(reading.node, "reading")
-            self._link_of[reading.node].publish(topic, dumps(_stated(reading)), qos=1)
-        return len(traffic.statuses) + len(traffic.readings)
+        messages: dict[tuple[str, float, str | None], Document] = {}
+        for each in traffic.readings:
+            occasion = _stated(each, "value", "quantity")
+            message = messages.setdefault((each.node, each.time, each.id), occasion)
+            if each.quantity:
+                message.setdefault("values", {})[each.quantity] = each.value
+            else:
+                message["value"] = each.value
+        for (node, _, _), message in messages.items():
+            self._link_of[node].publish(self._topics.node(node, "reading"), dumps(message), qos=1)
+        return len(traffic.statuses) + len(messages)
 
     def tick(self, step: int, messages: int) -> None:
         tick = dumps({"step": step, "messages": messages})

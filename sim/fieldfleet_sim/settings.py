@@ -41,6 +41,14 @@ class BoatSettings(Section):
     script: tuple[Cue, ...] = (Cue(at=3, do="guided"),)
 
 
+class QuantityTruth(Section):
+    """A [sim.quantity.NAME]."""
+
+    carried_by: tuple[str, ...] = ("*",)  # patterns of nodes' names
+    noise_std: NonNegative | None = None
+    correlation: Annotated[float, Field(ge=-1, le=1)] = 0.0  # with the first quantity
+
+
 class SimSettings(Section):
     truth: Literal["model", "plume"] | Incident = "model"
     event_step: Annotated[int, Field(ge=1)] = 30
@@ -70,6 +78,7 @@ class SimSettings(Section):
     latency: DurationOrZero = 0.0
     seed: Annotated[int, Field(ge=0)] = 0
     mavlink: BoatSettings = BoatSettings()
+    quantity: dict[str, QuantityTruth] = Field(default_factory=dict)
 
     @model_validator(mode="after")
     def _can_sail(self) -> Self:

@@ -7,23 +7,27 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from fieldfleet.arrays import Floats
+from fieldfleet.engine.engine import Models
 from fieldfleet.engine.events import Status, Target
+from fieldfleet.errors import InputError
 from fieldfleet.learning.report import as_settings
-from fieldfleet.model.field import FieldModel
-from fieldfleet.model.grid import OUTSIDE, Grid
+from fieldfleet.model.grid import Grid
+from fieldfleet.model.quantities import by_quantity
 from fieldfleet.model.readings import Reading, start_of
 from fieldfleet.planning.roads import Roads
 from fieldfleet.planning.terrain import Terrain
 from fieldfleet_sim.incidents import Shape, with_incident
 from fieldfleet_sim.nodes import Buoy, Bus, Node, random_place
 from fieldfleet_sim.plume import plume
+from fieldfleet_sim.probes import Probed
 from fieldfleet_sim.robot import Robot
-from fieldfleet_sim.settings import SimSettings
+from fieldfleet_sim.settings import QuantityTruth, SimSettings
 from fieldfleet_sim.truth import Truth, drawn_from
 from fieldfleet_sim.vessel import Vessel
 from fieldfleet_sim.voyage import SLICES, Logbook, Post
 
 _BOAT, _BOAT_SPEED = 5, 2.0  # its stream of random numbers, and m/s
+_FURTHER_TRUTHS = 6  # their stream
 _REPORTS_EVERY = 2  # slices
 
 
@@ -64,19 +68,27 @@ class World:
 
     def __init__(
         self,
-        model: FieldModel,
+        model: Models,
         settings: SimSettings,
         truth: Truth | None = None,
         terrain: Terrain | None = None,
     ) -> None:
+        """`truth`, and the settings' kind of truth and noise, are the first quantity's."""
+        models = by_quantity(model)
+        if unknown := settings.quantity.keys() - models.keys():
+            raise InputError(f"[sim.quantity.{min(unknown)}] is for no quantity of the config")
+        first, model = next(iter(models.items()))
         self.model, self.settings, self._truth = model, settings, truth
-        self.frame: Floats = np.full(model.grid.sites, np.nan)
-        noise_std = settings.noise_std
-        self._noise_std = (
-            np.sqrt(model.noise_variance / model.with_noise(1).noise_variance)
-            if noise_std is None
-            else noise_std
-        )
+        self.quantities = {
+            name: Probed(
+                each,
+                settings.quantity.get(name, QuantityTruth()),
+                settings.noise_std if name == first else None,
+            )
+            for name, each in models.items()
+        }
+        self._first, *self._further = self.quantities.values()
+        self._further_truths: list[Truth] = []
         self._faults = np.random.default_rng([settings.seed, 99])
         self._delayed: dict[int, list[Reading]] = {}
         self._steps = 0
@@ -101,6 +113,15 @@ class World:
                     kind(f"{name}-{index:03d}", model, rng, random_place(model.grid, rng))
                 )
 
+    @property
+    def frame(self) -> Floats:
+        """The first quantity's true field."""
+        return self._first.frame
+
+    @frame.setter
+    def frame(self, frame: Floats) -> None:
+        self._first.frame = frame
+
     def _stream(self, group: int, index: int) -> np.random.Generator:
         """One for each node, so that runs stay comparable when the others act differently."""
         return np.random.default_rng([self.settings.seed, group, index])
@@ -123,12 +144,8 @@ class World:
         return Vessel("boat", self.model, rng, place, settings.model_copy(update=own), roads)
 
     def sense(self, place: Floats, rng: np.random.Generator) -> float:
-        """The field with its noise; NaN where there is none."""
-        grid = self.model.grid
-        site = grid.site_at(*grid.coordinates(*place))
-        if site == OUTSIDE or not np.isfinite(self.frame[site]):
-            return math.nan
-        return float(self.frame[site] + self._noise_std * rng.standard_normal())
+        """The first quantity with its noise; NaN where there is none."""
+        return self._first.sense(place, rng)
 
     def _fix(self, place: Floats) -> Floats:
         """Where a node believes that it is."""
@@ -144,6 +161,8 @@ class World:
     def _status(self, node: Node, time: float) -> Status:
         fix = node.fix if isinstance(node, Vessel) else self._fix(node.place)
         status = Status(node.name, time, True, node.kind, *self._position(fix))
+        if self._further:
+            status = replace(status, quantities=tuple(self._probes_of(node)))
         if isinstance(node, Vessel) and self.settings.protocol == "counts":
             status = replace(status, passed=node.passed, dated=True)
         if not isinstance(node, Robot):
@@ -205,34 +224,49 @@ class World:
                 vessel.receive(target, start := due)
             taken += vessel.sail(start, end)
         for number, (time, place, fix) in enumerate(taken):
-            reading = self._reading(vessel, time, place, fix, f"{step}.{index}.{number}")
-            if reading is not None and not self._lost():
-                link.up.send(time, reading)
+            readings = self._readings(vessel, time, place, fix, f"{step}.{index}.{number}")
+            if readings and not self._lost():
+                link.up.send(time, readings)
         regular = index % _REPORTS_EVERY == _REPORTS_EVERY - 1 or vessel.passed != passed
         if settings.protocol in ("reports", "counts") and regular and not self._lost():
             link.up.send(end, self._status(vessel, math.nextafter(end, start)))
         elif vessel.battery is not None and index == SLICES - 1:
             link.up.send(end, Status(vessel.name, end, battery=vessel.battery))
         for _, message in link.up.arrived(end):
-            if isinstance(message, Reading):
-                traffic.readings.append(message)
+            if isinstance(message, list):
+                traffic.readings += message
             else:
                 arrival = math.nextafter(end, start)
                 traffic.statuses.append(
                     message if message.dated else replace(message, time=arrival)
                 )
 
-    def _reading(
+    def _probes_of(self, node: Node) -> dict[str, Probed]:
+        return {name: e for name, e in self.quantities.items() if e.is_carried_by(node.name)}
+
+    def _readings(
         self, node: Node, time: float, place: Floats, fix: Floats, label: str
-    ) -> Reading | None:
-        if math.isnan(value := self.sense(place, node.rng)):
-            return None
-        return Reading(node.name, time, *self._position(fix), value, None, label)
+    ) -> list[Reading]:
+        """Those of one message."""
+        values = {name: each.sense(place, node.rng) for name, each in self._probes_of(node).items()}
+        return [
+            Reading(node.name, time, *self._position(fix), value, None, label, name)
+            for name, value in values.items()
+            if not math.isnan(value)
+        ]
 
     def _begin(self, step: int) -> None:
         settings, self._steps = self.settings, self._steps + 1
         self._truth = self._truth or self._own_truth(step)
+        self._further_truths = self._further_truths or [
+            drawn_from(each.model, self._stream(_FURTHER_TRUTHS, index), step)
+            for index, each in enumerate(self._further)
+        ]
         self.frame = next(self._truth)
+        for each, truth in zip(self._further, self._further_truths, strict=True):
+            each.frame = next(truth)
+            if each.settings.correlation:
+                each.follow(self._first, step)
         if self._steps == settings.breakdown_step:
             for robot in self.robots[: settings.breakdowns]:
                 robot.breaks_at = step
@@ -244,10 +278,10 @@ class World:
         for node in self.nodes[len(self.vessels) :]:
             target = None if self._lost() else orders.targets.get(node.name)
             taken = self._measure(node, node.act(step, target), step, orders)
-            for reading in taken:
+            for readings in taken:
                 if not self._lost():
                     delay = int(self._faults.integers(settings.delay_steps + 1))
-                    self._delayed.setdefault(step + delay, []).append(reading)
+                    self._delayed.setdefault(step + delay, []).extend(readings)
             told = taken and not (settings.range or settings.delay_steps)
             if isinstance(node, Robot) and not (told or node.mute or self._lost()):
                 traffic.statuses.append(self._status(node, time))
@@ -260,13 +294,15 @@ class World:
 
     def _measure(
         self, node: Node, places: list[Floats], step: int, orders: Orders
-    ) -> list[Reading]:
+    ) -> list[list[Reading]]:
         taken = []
         for index, place in enumerate(places):
             time = start_of(step + 0.5 * (index + 1) / len(places), self.model.step_seconds)
-            reading = self._reading(node, time, place, self._fix(place), f"{step}.{index}")
-            if reading and not orders.excuse(node, reading.x, reading.y, self.settings.obey_wanted):
-                taken.append(reading)
+            readings = self._readings(node, time, place, fix := self._fix(place), f"{step}.{index}")
+            if readings and not orders.excuse(
+                node, *self._position(fix), self.settings.obey_wanted
+            ):
+                taken.append(readings)
         return taken
 
     def _own_truth(self, first_step: int) -> Truth:

@@ -198,6 +198,15 @@ def test_a_lagging_value_is_placed_where_it_was_sensed(sensor):
         assert reading["time"] == pytest.approx(EPOCH + 3 + reading["value"] / 4, abs=0.25)
 
 
+def test_each_sensor_gives_its_own_quantity():
+    bench = Bench(sensor={"temp": "TEMP", "depth": "WATER_DEPTH", "oxygen": "DO"})
+    bench.hear(mavlink.MAVLink_named_value_float_message(3000, b"DO", 7.5))
+    bench.run(2)
+    values = {name: value for each in bench.readings for name, value in each["values"].items()}
+    assert (set(values), values["oxygen"]) == ({"temp", "depth", "oxygen"}, 7.5)
+    assert bench.status["quantities"] == ["temp", "depth", "oxygen"]
+
+
 def test_no_value_is_placed_by_a_position_without_a_fix():
     bench = Bench({"every": 0.25, "script": [{"at": 0, "do": "hold"}]}, current=(0.3, 0))
     bench.boat.happen("lose_fix")

@@ -173,6 +173,14 @@ def test_a_bare_value_is_placed_between_two_positions_and_junk_is_passed_over(tm
     assert placed == [(7.5, 2), ("<1", 2)]
 
 
+def test_several_values_are_placed_and_a_bad_one_costs_no_other(tmp_path):
+    bench, values = Bench(tmp_path), {"co2": "ERR", "temp": 21.5, "dust": None, "voc": 3}
+    bench.bridge.hear("probe", json.dumps({"values": values}).encode(), False, bench.now + 1)
+    bench.says(after=4, agvPosition=AT_ORIGIN | {"x": 8})
+    placed = [(each["values"], each["x"]) for each in bench.bridge.readings(bench.now)]
+    assert placed == [({"temp": 21.5}, 2), ({"voc": 3}, 2)]
+
+
 @pytest.mark.parametrize("crs", ["EPSG:4326", "EPSG:3857"])
 def test_the_vehicles_map_is_laid_on_the_earth_in_true_metres(crs):
     projection = Projection(crs)

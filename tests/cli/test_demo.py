@@ -13,4 +13,5 @@ def test_the_demo_runs_from_any_directory_and_leaves_nothing_behind(tmp_path):
     )
     assert result["steps"] == 15
     assert result["rmse"] < result["random_rmse"] < result["prior_rmse"]
+    assert result["quantities"]["oxygen"]["rmse"] < result["quantities"]["oxygen"]["prior_rmse"]
     assert list(tmp_path.iterdir()) == []

@@ -223,3 +223,25 @@ tests:
             exp_annotations:
               summary: "Readings that were sent while the daemon was away are lost."
               action: "Turn on the broker's persistence, or raise its session expiry."
+  - interval: 1m
+    input_series:
+      - {series: 'fieldfleet_readings_mapped_total{quantity="temp"}', values: '0+5x180'}
+      - {series: 'fieldfleet_readings_mapped_total{quantity="oxygen"}', values: '0+5x60 300x120'}
+      - {series: 'fieldfleet_step_interval_seconds', values: '1x180'}
+      - {series: 'fieldfleet_threshold_alarm{quantity="temp"}', values: '0x60 1x120'}
+    alert_rule_test:
+      - {alertname: FieldfleetQuantitySilent, eval_time: 55m, exp_alerts: []}
+      - alertname: FieldfleetQuantitySilent
+        eval_time: 170m
+        exp_alerts:
+          - exp_labels: {severity: warning, quantity: oxygen}
+            exp_annotations:
+              summary: "No reading of oxygen for half an hour, while others come."
+              action: "Check its probes, and the log for values that were refused."
+      - alertname: FieldfleetLimitExceeded
+        eval_time: 170m
+        exp_alerts:
+          - exp_labels: {severity: critical, quantity: temp}
+            exp_annotations:
+              summary: "temp is probably over threshold.limit."
+              action: "See where on the live page's chance map."

@@ -36,7 +36,7 @@ def test_a_real_prometheus_answers_every_query_about_the_demo(tmp_path):
     server = Web(f"http://127.0.0.1:{free_port()}")
 
     def ask(query):
-        query = query.replace("$instance", ".*").replace("$__rate_interval", "1m")
+        query = re.sub(r"\$(instance|quantity)", ".*", query).replace("$__rate_interval", "1m")
         status, body = server.get(f"/api/v1/query?{urlencode({'query': query})}")
         assert status in (200, 503, None), body
         return (

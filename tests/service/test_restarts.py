@@ -1,7 +1,10 @@
 """A restart, a reload or an outage changes nothing that is published."""
 
 import json
-import sqlite3
+import shutil
+import signal
+import subprocess
+import sys
 import threading
 import time
 from contextlib import closing
@@ -20,7 +23,7 @@ from fieldfleet.service.embedded import free_port
 from fieldfleet.service.journal import Journal
 from fieldfleet.service.place_record import read_record, to_learn_from
 from tests.live import Peer, daemon_thread, live_config, until
-from tests.support import box, cli, polygon
+from tests.support import ROOT, box, cli, polygon
 
 PROBE = "/api/v1/estimate?x=250&y=850"
 
@@ -197,13 +200,20 @@ def test_a_start_reads_only_the_readings_since_the_checkpoint(tmp_path):
         assert next(journal.history(9, 99)).time.tolist() == [9, 10, 11, 20]
 
 
-def test_a_migration_that_is_cut_short_leaves_the_old_format_whole(tmp_path, monkeypatch):
-    with monkeypatch.context() as patched:
-        broken = journal_file._FORMAT_3.replace("COMMIT", "SELECT no_such_thing")
-        patched.setattr(journal_file, "_FORMAT_3", broken)
-        with closing(journal_file.connect(tmp_path)) as database, pytest.raises(sqlite3.Error):
-            journal_file.prepare(database)
-    with closing(Journal(tmp_path, Projection(), read_only=True)) as journal:
-        assert journal.format == 1
-    with closing(Journal(tmp_path, Projection())) as journal:
-        assert (journal.format, journal.roster()) == (3, {})
+@pytest.mark.parametrize(("number", "left"), [(3, 1), (4, 3)])
+def test_a_migration_that_is_killed_leaves_the_format_before_it_whole(tmp_path, number, left):
+    state = shutil.copytree(ROOT / "tests/stored/format1/state", tmp_path / "state")
+    script = f"""
+import os, pathlib, signal
+from fieldfleet.service import journal_file
+database = journal_file.connect(pathlib.Path({str(state)!r}))
+database.execute("PRAGMA cache_size = 1")  # so that the unfinished work reaches the disk
+database.create_function("die", 0, lambda: os.kill(os.getpid(), signal.SIGKILL))
+scripts = journal_file._MIGRATIONS
+scripts[{number}] = scripts[{number}].replace("COMMIT", "SELECT die()")
+journal_file.prepare(database)
+"""
+    assert subprocess.run([sys.executable, "-c", script]).returncode == -signal.SIGKILL
+    for read_only, found in ((True, left), (False, journal_file.FORMAT)):
+        with closing(Journal(state, Projection(), read_only)) as journal:
+            assert (journal.format, len(journal.latest(99).time)) == (found, 32)

@@ -30,7 +30,7 @@ def targets(peer):
 def test_an_instruction_reaches_a_robot_while_a_step_is_busy(
     broker, tmp_path, monkeypatch, topic, payload, state
 ):
-    busy, done, plan = threading.Event(), threading.Event(), Tasking.plan
+    busy, done, plan = threading.Event(), threading.Event(), Tasking.serve
 
     def slow_plan(*arguments):
         busy.set()
@@ -42,7 +42,7 @@ def test_an_instruction_reaches_a_robot_while_a_step_is_busy(
         peer.tick()
         first = peer.latest("nodes/boat/target")
         assert first["x"] > 55
-        monkeypatch.setattr(Tasking, "plan", slow_plan)
+        monkeypatch.setattr(Tasking, "serve", slow_plan)
         peer.send("tick", {"step": first["step"]})
         assert busy.wait(30)
         peer.send(topic, payload)

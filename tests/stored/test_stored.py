@@ -29,6 +29,7 @@ LAYERED = Path(__file__).parent / "format2"  # of the model file
 LAYERED_EXPECTED = json.loads((LAYERED / "expected.json").read_text())
 DOUBTS = Path(__file__).parent / "state2"  # format 2 of the journal and the checkpoint
 FLEET = Path(__file__).parent / "state3"  # and format 3
+SEVERAL = Path(__file__).parent / "state4"  # format 4 of the journal, with quantities
 
 
 def copied(stored, tmp_path, broker, checkpoint):
@@ -141,3 +142,17 @@ def test_a_format_3_state_directory_goes_on_with_its_fleet_and_its_alarm(
     for name, values in expected["map"].items():
         assert found[name] == pytest.approx(values, abs=1e-6)
     assert (step, states) == (expected["next_step"], expected["states"])
+
+
+@pytest.mark.parametrize("checkpoint", [True, False])
+def test_a_format_4_state_directory_opens_with_each_quantity(broker, tmp_path, checkpoint):
+    path = copied(SEVERAL, tmp_path, broker, checkpoint)
+    expected = json.loads((SEVERAL / "expected.json").read_text())
+    with daemon_thread(path) as web, Peer(broker) as peer:
+        for quantity, wanted in expected["maps"].items():
+            found = web.json(f"/api/v1/map.json?quantity={quantity}")
+            for name, values in wanted.items():
+                assert found[name] == pytest.approx(values, abs=1e-6)
+        summaries = peer.tick()["quantities"]
+    assert [each["faults"] for each in summaries.values()] == [{}, {"n4": "declared"}]
+    assert summaries["oxygen"]["link"]["guide"] == "temp"

@@ -7,6 +7,7 @@ from pathlib import Path
 from fieldfleet.errors import InputError
 from fieldfleet.files.text import read_text
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.quantities import UNNAMED
 from fieldfleet.service.config import Config
 from fieldfleet.service.settings import MqttSettings
 from fieldfleet.wire.topics import as_node_name
@@ -20,6 +21,26 @@ def projection_of(config: Config) -> Projection:
     if area is not None and area.grid is None:
         return Projection(area.crs)
     return config.build_grid().projection
+
+
+def sensors_for(config: Config, given: str) -> dict[str, str]:
+    """By quantity, from "TEMP" or "temp=TEMP,oxygen=DO". A sensor may bear its quantity's name."""
+    items = [each.strip() for each in given.split(",")]
+    spelt = {name.lower(): name for name in config.quantity}
+    sensors: dict[str, str] = {}
+    for item in items:
+        quantity, _, sensor = item.rpartition("=")
+        quantity = quantity or spelt.get(sensor.lower(), UNNAMED)
+        is_clear = UNNAMED in config.quantities or len(config.quantities) == 1
+        if quantity in sensors or sensor in sensors.values() or not (quantity or is_clear):
+            raise InputError(
+                "--sensor: give each its own quantity, as in temp=TEMP,oxygen=DO; the config "
+                f"names {', '.join(config.quantity) or 'none'}"
+            )
+        if quantity:
+            config.name_of(quantity)
+        sensors[quantity] = sensor
+    return sensors
 
 
 def state_directory(config: Config, node: str, given: Path | None) -> Path:

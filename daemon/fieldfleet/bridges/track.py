@@ -29,6 +29,7 @@ class Sample(NamedTuple):
     time: float  # when it was sensed
     value: float | str
     point: Point
+    quantity: str = ""
 
 
 class Track:
@@ -37,7 +38,7 @@ class Track:
     def __init__(self, apart: Callable[[Point, Point], float], lag: float, speed: float) -> None:
         self._apart, self._lag, self._throttle = apart, lag, Throttle(1)
         self._fixes: deque[Fix] = deque()
-        self._waiting: deque[tuple[float, float | str]] = deque(maxlen=_MOST_WAITING)
+        self._waiting: deque[tuple[float, float | str, str]] = deque(maxlen=_MOST_WAITING)
         self._speeds: deque[float] = deque(maxlen=_SPEEDS_KEPT)
         self.speed = speed  # its usual one under way, once that has been seen
 
@@ -64,19 +65,19 @@ class Track:
             if abs(math.log(usual / self.speed)) > math.log(_RESTATED_AT):
                 self.speed = round(usual, 2)
 
-    def sense(self, time: float, value: float | str) -> None:
-        self._waiting.append((time - self._lag, value))
+    def sense(self, time: float, value: float | str, quantity: str = "") -> None:
+        self._waiting.append((time - self._lag, value, quantity))
 
     def placed(self, now: float) -> Iterator[Sample]:
         """The values whose place has become known. One that has none is dropped, and logged."""
         while self._waiting:
-            time, value = self._waiting[0]
+            time, value, quantity = self._waiting[0]
             overtaken = bool(self._fixes) and self._fixes[-1].time >= time
             if not overtaken and now - self._lag - time < _WAITS:
                 return
             self._waiting.popleft()
             if (point := self._at(time)) is not None:
-                yield Sample(time, value, point)
+                yield Sample(time, value, point, quantity)
             elif self._throttle.allows("unplaced"):
                 log.warning("a value is left out, as the vehicle's position then is not known")
 

@@ -34,7 +34,9 @@ def mavlink(
     connect: Annotated[
         str, typer.Option(help="Such as udpin:0.0.0.0:14551 or /dev/ttyUSB0,57600.")
     ],
-    sensor: Annotated[str, typer.Option(help="A NAMED_VALUE_FLOAT's name, or WATER_DEPTH.")],
+    sensor: Annotated[
+        str, typer.Option(help="A NAMED_VALUE_FLOAT, or WATER_DEPTH; or temp=TEMP,oxygen=DO.")
+    ],
     lag: Lag = "0s",
     speed: Speed = None,
     system: Annotated[int | None, typer.Option(min=1, max=254, help="The vehicle's id.")] = None,
@@ -61,7 +63,7 @@ def mavlink(
         )
     options = MavlinkOptions(
         connect,
-        sensor,
+        setup.sensors_for(config, sensor),
         lag=common.amount("--lag", DurationOrZero, lag),
         speed=None if speed is None else common.amount("--speed", MetresASecond, speed),
         arrival=config.travel.arrival or ARRIVAL,

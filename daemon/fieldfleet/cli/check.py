@@ -10,6 +10,7 @@ import typer
 from fieldfleet.cli.common import AsJson, ConfigFile, load_config, report
 
 if TYPE_CHECKING:
+    from fieldfleet.model.field import FieldModel
     from fieldfleet.model.grid import Grid
     from fieldfleet.service.config import Config
 
@@ -22,30 +23,25 @@ def check(
 ) -> None:
     """Validate a config, and say how large its grid is and how much memory it needs."""
     from fieldfleet.estimation.sizing import spell_bytes
-    from fieldfleet.estimation.stability import growth
-    from fieldfleet.learning.report import model_warnings
     from fieldfleet.service.config import checked
     from fieldfleet.service.credentials import password, tls_context
+    from fieldfleet.service.quantity_recordings import about
     from fieldfleet_sim.settings import SimSettings
 
     config = load_config(config_file)
     checked(SimSettings, config.sim, config_file, "sim")
-    model = config.build_model()
-    grid = model.grid
-    sizing = config.sizing(model)
-    config.build_engine(model)
+    models = config.build_models()
+    sizings = [config.sizing(each) for each in models.values()]
+    model, sizing = models[config.first], sizings[0]
+    grid, memory = model.grid, sum(each.working_bytes for each in sizings)
+    config.build_engine(models)
     with config.blamed("mqtt"):
         has_password, encrypted = bool(password(config.mqtt)), bool(tls_context(config.mqtt))
     for name, broker in config.broker.items():
         with config.blamed(f"broker.{name}"):
             password(broker, name)
             tls_context(broker)
-    warnings = []
-    if (factor := growth(model)) > 1:
-        warnings.append(f"the propagator grows the field {factor:.2f} times a step; lower nu")
-    if model.range < min(grid.spacing):
-        warnings.append("the range is under a pixel, so a reading says nothing of its neighbours")
-    warnings += model_warnings(model, time.time())
+    warnings = [about(name, each) for name, own in models.items() for each in _warnings(own)]
     if (
         has_password
         and not encrypted
@@ -65,15 +61,17 @@ def check(
         "rank": sizing.rank,
         "tile": sizing.tile or None,
         "overlap": sizing.overlap or None,
-        "memory_bytes": sizing.working_bytes,
+        "memory_bytes": memory,
+        "quantities": list(config.quantity) or None,
         "grid": f"{grid.rows} rows × {grid.cols} columns, {grid.sites:,} pixels in the area",
-        "memory": spell_bytes(sizing.working_bytes),
+        "memory": spell_bytes(memory),
         "broker": f"{config.mqtt.url}, under {config.mqtt.prefix}/",
         "warnings": warnings,
     }
     labels = {
         "ok": "Valid",
         "grid": "Grid",
+        "quantities": "Quantities",
         "pixel_metres": "Pixel (m)",
         "step_seconds": "Step (s)",
         "belief": "Belief",
@@ -91,6 +89,18 @@ def check(
             print(f"{kind}: {json.dumps(item, ensure_ascii=False)}")
     for warning in [] if as_json else warnings:
         print(f"warning: {warning}")
+
+
+def _warnings(model: "FieldModel") -> list[str]:
+    from fieldfleet.estimation.stability import growth
+    from fieldfleet.learning.report import model_warnings
+
+    warnings = []
+    if (factor := growth(model)) > 1:
+        warnings.append(f"the propagator grows the field {factor:.2f} times a step; lower nu")
+    if model.range < min(model.grid.spacing):
+        warnings.append("the range is under a pixel, so a reading says nothing of its neighbours")
+    return warnings + model_warnings(model, time.time())
 
 
 def _sample(config: "Config", grid: "Grid", topic: str, payload: str) -> dict[str, list[Any]]:
@@ -115,6 +125,7 @@ def _sample(config: "Config", grid: "Grid", topic: str, payload: str) -> dict[st
                 "x": x,
                 "y": y,
                 "pixel": pixel,
+                **({"quantity": each.quantity} if each.quantity else {}),
             }
         )
     return {

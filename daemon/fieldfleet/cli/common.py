@@ -3,7 +3,7 @@
 import math
 import signal
 import sys
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sized
 from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any, TypeVar
@@ -26,6 +26,7 @@ OptionalConfigFile = Annotated[Path | None, _CONFIG]
 AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and nothing else.")]
 Seed = Annotated[int | None, typer.Option(min=0, help="The same seed gives the same run.")]
 Planner = Annotated[str | None, typer.Option(help="The placement method; see docs/planning.md.")]
+Quantity = Annotated[str, typer.Option(help="Which of the config's; else the first.")]
 Variable = Annotated[str | None, typer.Option(help="The NetCDF variable, if there are several.")]
 Covariates = Annotated[
     list[Path] | None,
@@ -111,6 +112,31 @@ def report(as_json: bool, result: Mapping[str, Any], labels: Mapping[str, str]) 
         print(f"{label:<{width}}  {spell(value)}")
 
 
+def report_each(
+    as_json: bool,
+    results: Mapping[str, dict[str, Any]],
+    labels: Mapping[str, str],
+    details: Callable[[dict[str, Any]], None] = lambda result: None,
+) -> None:
+    """By quantity. The JSON is the first one's, with all that have names under `quantities`."""
+    if as_json:
+        named = {"quantities": results} if any(results) else {}
+        report(True, next(iter(results.values())) | named, labels)
+        return
+    for index, (name, result) in enumerate(results.items()):
+        if index:
+            print()
+        if name:
+            print(f"[{name}]")
+        report(False, result, labels)
+        details(result)
+
+
+def file_for(path: Path, quantity: str, among: Sized) -> Path:
+    """Of several quantities each has its own: model-temp.zip for model.zip."""
+    return path.with_stem(f"{path.stem}-{quantity}") if quantity and len(among) > 1 else path
+
+
 def print_table(header: list[str], rows: list[list[Any]]) -> None:
     """The first column is names, which stay plain text. The rest are aligned right."""
     lines = [header, *([spell(cell) for cell in row] for row in rows)]
@@ -164,6 +190,18 @@ SCORE_LABELS = {
     "aground": "Driven on land or in a zone (m)",
     "closest": "Closest that two robots came (m)",
 }
+
+
+def report_scores(as_json: bool, result: Mapping[str, Any]) -> None:
+    """Of several quantities, side by side."""
+    each = result.get("quantities", {})
+    if as_json or len(each) < 2:
+        report(as_json, result, SCORE_LABELS)
+        return
+    keys = [key for key in SCORE_LABELS if key in next(iter(each.values()))]
+    print_table(["", *each], [[SCORE_LABELS[k], *(own[k] for own in each.values())] for k in keys])
+    print()
+    report(False, {key: value for key, value in result.items() if key not in keys}, SCORE_LABELS)
 
 
 @contextmanager

@@ -72,7 +72,7 @@ def coverage(
     analysis = Analysis(grid, settings, 1.0, read_snapshots(settings.snapshots, grid))
     found, result = Readings.of([]), dict[str, Any]()
     if readings is not None:
-        table = tables.load_table(readings, config, table_flags, values=False)
+        table = tables.load_table(readings, config.of(""), table_flags, values=False)
         if table.in_degrees and not config.area:
             raise InputError(f"{readings}: give its area with -c; `fieldfleet init` writes one")
         table = table.within(grid)

@@ -38,15 +38,17 @@ def demo(
     if pace is None:
         pace = _WATCHABLE_PACE if sys.stderr.isatty() and not as_json else 0.0
     with demo_daemon(listen) as daemon:
-        config, model = daemon.config, daemon.model
+        config, models = daemon.config, daemon.config.build_models()
         fleet = common.with_flags(SimSettings(**config.sim), seed=seed)
-        terrain = config.build_terrain(model.grid)
+        terrain = config.build_terrain(daemon.model.grid)
+        world = World(models, fleet, terrain=terrain)
         print(f"Watch it at {daemon.url}/", file=sys.stderr, flush=True)
 
-        def reveal(step: int, truth: Floats) -> None:
-            daemon.board.truth = step, truth
+        def reveal(step: int, _: Floats) -> None:
+            for name, board in daemon.board.boards.items():
+                board.truth = step, world.quantities[name].frame
 
-        run = LiveRun(World(model, fleet, terrain=terrain), config, reveal)
+        run = LiveRun(world, config, reveal)
         with suppress(KeyboardInterrupt), run, common.progress("Mapping", steps) as advance:
             began = time.monotonic()
             for done, _ in enumerate(islice(run.steps(), steps), 1):
@@ -55,13 +57,12 @@ def demo(
     aimless = config.model_copy(
         update={"planning": common.with_flags(config.planning, planner="random_walk")}
     )
+    result = run.report()
+    wandering = World(models, fleet, terrain=terrain), Engine(models, aimless, 0, terrain)
     with common.progress("The same fleet at random", run.score.steps) as advance:
-        random_rmse = None
-        for turn in fast.turns(
-            World(model, fleet, terrain=terrain),
-            Engine(model, aimless, 0, terrain),
-            run.score.steps,
-        ):
-            random_rmse = turn.score.rmse
+        for turn in fast.turns(*wandering, run.score.steps):
+            result["random_rmse"] = turn.score.rmse
+            for name, score in turn.scores.items():
+                result["quantities"][name]["random_rmse"] = score.rmse
             advance()
-    common.report(as_json, {**run.report(), "random_rmse": random_rmse}, common.SCORE_LABELS)
+    common.report_scores(as_json, {"random_rmse": None} | result)

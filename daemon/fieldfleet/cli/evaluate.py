@@ -33,6 +33,7 @@ def evaluate(
     ] = None,
     plot: Annotated[Path | None, typer.Option(help="Draw each planner's error over time.")] = None,
     as_json: common.AsJson = False,
+    quantity: common.Quantity = "",
 ) -> None:
     """Run the closed loop on a recorded field, without a broker."""
     import math
@@ -45,7 +46,8 @@ def evaluate(
     from fieldfleet_sim.evaluation import Trial
     from fieldfleet_sim.scoring import Score, pooled
 
-    config = common.load_config(config_file)
+    whole = common.load_config(config_file)
+    config = whole.of(whole.name_of(quantity))
     for path in (out, tracks, plot):
         require_writable(path)
     if not math.isfinite(noise_std) or not (speed_pixels is None or 0 < speed_pixels < math.inf):

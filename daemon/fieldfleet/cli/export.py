@@ -36,11 +36,12 @@ def map_(
     time: Annotated[str | None, typer.Option(help="The same by time, RFC 3339 or Unix.")] = None,
     ahead: Annotated[int, typer.Option(min=0, help="Forecast this many steps from there.")] = 0,
     as_json: common.AsJson = False,
+    quantity: Annotated[str | None, typer.Option(help="Only this one; else all.")] = None,
 ) -> None:
     """The map at any step that the journal holds, or a forecast from it."""
-    from fieldfleet.files.maps import Maps, write_maps, writer_for
+    from fieldfleet.files.maps import write_maps, writer_for
     from fieldfleet.model.readings import step_of
-    from fieldfleet.service.recovery import stored_estimator
+    from fieldfleet.service.stored_maps import stored_maps
     from fieldfleet.wire.decode import Refused, unix_time
 
     config = common.load_config(config_file)
@@ -49,13 +50,9 @@ def map_(
         step = step if time is None else step_of(unix_time(time), config.clock.step)
     except Refused as refusal:
         raise InputError(f"--time: {refusal.detail}") from None
-    estimate = stored_estimator(config, step).predict(ahead).published()
-    if estimate.is_blank:
-        raise InputError(f"{config.storage.dir}: there is no map before the first reading")
-    write_maps(out, Maps(estimate.grid, config.clock.step, config.map.units, [estimate]))
-    common.report(
-        as_json, {"out": str(out), "step": estimate.step}, {"out": "Wrote", "step": "Step"}
-    )
+    maps, step = stored_maps(config, step, ahead, quantity)
+    write_maps(out, maps)
+    common.report(as_json, {"out": str(out), "step": step}, {"out": "Wrote", "step": "Step"})
 
 
 @app.command()

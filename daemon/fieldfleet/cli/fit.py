@@ -32,10 +32,12 @@ _LABELS = {
 
 @tables.with_table_flags
 def fit(
-    files: Annotated[
+    data: Annotated[
         list[Path], typer.Argument(help="Readings, or one grid, or the daemon's state directory.")
     ],
-    out: Annotated[Path, typer.Option(help="The model file to write.")],
+    out: Annotated[
+        Path, typer.Option(help="The model file; of several quantities, each has its own.")
+    ],
     config_file: common.OptionalConfigFile = None,
     variable: common.Variable = None,
     train_steps: Annotated[int | None, typer.Option(min=1, help="Only the first frames.")] = None,
@@ -56,41 +58,38 @@ def fit(
     from fieldfleet.files.understanding import Content, about_grid, content_of
     from fieldfleet.learning.fitting import fit_history
     from fieldfleet.learning.report import findings
-    from fieldfleet.service.recordings import Recording, usable, with_step_for
+    from fieldfleet.service.quantity_recordings import Recordings
     from fieldfleet.service.stored_readings import fit_journal
 
     config = common.load_config(config_file, model=False, covariates=covariate)
     require_writable(out)
     require_picture(plot)
-    data, kind, result = files[0], content_of(files[0]), dict[str, Any]()
-    if kind == Content.AREA or (kind != Content.READINGS and len(files) > 1):
+    first, kind, results = data[0], content_of(data[0]), dict[str, dict[str, Any]]()
+    if kind == Content.AREA or (kind != Content.READINGS and len(data) > 1):
         raise InputError(
-            f"{data}: fit takes files of readings, or one grid, or one state directory"
+            f"{first}: fit takes files of readings, or one grid, or one state directory"
         )
     if kind == Content.GRID:
-        recorded = read_grid_file(data, variable or table_flags["value"])
-        history, result = recorded.history.part(0, train_steps), about_grid(recorded)
-        ground = config.build_ground(history.grid, history.step_seconds)
+        recorded = read_grid_file(first, variable or table_flags["value"])
+        history, results = recorded.history.part(0, train_steps), {"": about_grid(recorded)}
+        ground = config.of("").build_ground(history.grid, history.step_seconds)
         with common.progress("Fitting", None) as advance:
-            found = fit_history(history, noise_std, progress=advance, ground=ground)
+            fits = {"": fit_history(history, noise_std, progress=advance, ground=ground)}
     elif kind == Content.JOURNAL:
         with common.progress("Fitting", None) as advance:
-            found = fit_journal(data if data.is_dir() else data.parent, config, advance)
+            fits = fit_journal(first if first.is_dir() else first.parent, config, advance)
     else:
-        table, grid = usable(tables.load_table(files, config, table_flags), config)
-        result = tables.account_for(table)
+        recordings = Recordings.of(tables.load_tables(data, config, table_flags), config)
+        results = tables.account_for_each(recordings.tables)
         with common.progress("Fitting", None) as advance:
-            found = Recording(table.readings, grid, with_step_for(config, table.readings)).fit(
-                advance
-            )
-    with output(out) as scratch:
-        write_model(scratch, found.model)
-    if plot:
-        draw_fit(plot, found)
-    result |= findings(found) | {"out": str(out)}
-    common.report(as_json, result, _LABELS)
-    if not as_json:
-        _print_details(result)
+            fits = {name: each.fit(advance) for name, each in recordings.each.items()}
+    for name, found in fits.items():
+        with output(path := common.file_for(out, name, fits)) as scratch:
+            write_model(scratch, found.model)
+        if plot:
+            draw_fit(common.file_for(plot, name, fits), found)
+        results[name] = results.get(name, {}) | findings(found) | {"out": str(path)}
+    common.report_each(as_json, results, _LABELS, _print_details)
 
 
 def _print_details(result: dict[str, Any]) -> None:

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 Tables = dict[str, Any]
 
+_SUBTABLES = ("map", "field", "layer")
 _COMMENTS = {
     "area.crs": '"local" is plain metres; otherwise an EPSG code',
     "area.bounds": "west, south, east, north",
@@ -39,6 +40,8 @@ _COMMENTS = {
     "field.calibration": "factor on the error bars",
     "field.usual_surprise": "larger surprises than this widen them further",
     "field.places": "what these readings say of each place; keep it with this file",
+    "quantity.column": "what the files call it",
+    "quantity.weight": "of its error, in the one plan for all",
     "covariate.file": "relative to this file",
     "tables.value": "the column that replay and fit read",
     "tables.timezone": "for times that name no zone",
@@ -49,7 +52,7 @@ _COMMENTS = {
 
 @tables.with_table_flags
 def init(
-    sources: Annotated[list[Path], typer.Argument(help="Files of readings, or one outline.")],
+    source: Annotated[list[Path], typer.Argument(help="Files of readings, or one outline.")],
     out: Annotated[Path, typer.Option(help="The config to write.")] = Path("config.toml"),
     force: Annotated[bool, typer.Option("--force", help="Replace an existing file.")] = False,
     as_json: common.AsJson = False,
@@ -61,15 +64,16 @@ def init(
     from fieldfleet.files.atomic import output
     from fieldfleet.files.understanding import Content, content_of
     from fieldfleet.service.config import Config
+    from fieldfleet.service.quantity_recordings import all_in_one
     from fieldfleet.service.recordings import covariate_grid
 
     _require_new(out, force)
     defaults, result = common.load_config(None), dict[str, Any]()
-    source, content = sources[0], content_of(sources[0])
+    first, content = source[0], content_of(source[0])
     crs = common.with_flags(defaults.tables, crs=table_flags["crs"]).crs
-    if content in (Content.GRID, Content.JOURNAL) or (content == Content.AREA and len(sources) > 1):
+    if content in (Content.GRID, Content.JOURNAL) or (content == Content.AREA and len(source) > 1):
         raise InputError(
-            f"{source}: init takes readings or one outline; `fit` takes a grid or a journal"
+            f"{first}: init takes readings or one outline; `fit` takes a grid or a journal"
         )
     known: Tables = {}
     if covariate:
@@ -77,22 +81,22 @@ def init(
             {"name": each.stem, "file": _from_config(each, out)} for each in covariate
         ]
     if content == Content.AREA:
-        document = _for_outline(source, out, crs) | known
+        document = _for_outline(first, out, crs) | known
         Config.from_document(document, out).build_model()
     else:
-        table = tables.load_table(sources, defaults, table_flags, values=None)
-        document = _for_table(table, crs, table_flags, bool(covariate), out) | known
+        found = tables.load_tables(source, defaults, table_flags, values=None)
+        document = _for_tables(found, crs, table_flags, bool(covariate), out) | known
         config = Config.from_document(document, out)
         grid = config.build_grid()
-        table = table.within(grid)
-        if own := covariate_grid(covariate or [], table.readings, grid):
+        found = {name: table.within(grid) for name, table in found.items()}
+        if own := covariate_grid(covariate or [], all_in_one(found).readings, grid):
             bounds = [round(each, 9) for each in own[1].bounds]
             document["area"] = {"grid": _from_config(own[0], out), "bounds": bounds}
             config = Config.from_document(document, out)
-        result = tables.account_for(table)
-        if "value" in table.columns:
-            document["field"] = _field_for(table, config, force)
-    name = re.sub(r"[^a-z0-9]+", "-", source.name.split(".")[0].lower()).strip("-") or "field"
+        results = tables.account_for_each(found)
+        result = next(iter(results.values())) | ({"quantities": results} if any(found) else {})
+        document |= _models_for(found, config, force)
+    name = re.sub(r"[^a-z0-9]+", "-", first.name.split(".")[0].lower()).strip("-") or "field"
     document["mqtt"] = {"url": defaults.mqtt.url, "prefix": f"fieldfleet/{name}"}
     document |= {"http": {"listen": defaults.http.listen}, "storage": {"dir": "state"}}
     grid = Config.from_document(document, out).build_grid()
@@ -144,40 +148,60 @@ def _for_outline(path: Path, out: Path, crs: str | None) -> Tables:
     return {"area": area, "clock": {"step": "10s"}}
 
 
-def _for_table(
-    table: "Table", crs: str | None, flags: tables.Flags, detailed: bool, out: Path
+def _for_tables(
+    found: dict[str, "Table"], crs: str | None, flags: tables.Flags, detailed: bool, out: Path
 ) -> Tables:
+    from fieldfleet.files.columns import plain
     from fieldfleet.learning.layout import round_step
     from fieldfleet.section import spell_duration
+    from fieldfleet.service.quantity_recordings import all_in_one, busiest
     from fieldfleet.service.recordings import area_for
 
+    table = all_in_one(found)
     chosen = {
         "value": table.columns.get("value"),
         "timezone": "UTC" if table.zone == "UTC" else None,
     }
     chosen |= {key: each for key, each in flags.items() if each is not None}
+    if any(found):  # each quantity then names its own column, or its kind
+        is_long = plain(table.label) != plain(table.columns["value"])
+        chosen["value"] = table.columns["value"] if is_long else None
     if flags["positions"] is not None:
         chosen["positions"] = _from_config(Path(flags["positions"]), out)
     return {
         "area": area_for(table, detailed, crs),
-        "clock": {"step": spell_duration(round_step(table.readings))},
+        "clock": {"step": spell_duration(round_step(busiest(found)))},
         "tables": {key: each for key, each in chosen.items() if each is not None},
     }
 
 
-def _field_for(table: "Table", config: "Config", force: bool) -> dict[str, Any]:
+def _models_for(found: dict[str, "Table"], config: "Config", force: bool) -> Tables:
+    if "" in found:
+        has_values = "value" in found[""].columns
+        return {"field": _field_for("", found[""], config, force)} if has_values else {}
+    quantities: Tables = {}
+    for name, table in found.items():
+        quantities[name] = {"column": table.label, "weight": 1}
+        if table.units:
+            quantities[name]["map"] = {"units": table.units}
+        quantities[name]["field"] = _field_for(name, table, config, force)
+    return {"quantity": quantities}
+
+
+def _field_for(quantity: str, table: "Table", config: "Config", force: bool) -> dict[str, Any]:
     """What the keys cannot say goes into a file beside the config."""
     from fieldfleet.files.atomic import output
     from fieldfleet.files.models import write_model
     from fieldfleet.learning.report import as_config, knows_places
+    from fieldfleet.service.quantity_recordings import about
     from fieldfleet.service.recordings import Recording
 
     with common.progress("Fitting a model", None) as advance:
         fit = Recording(table.readings, config.build_grid(), config).fit(advance)
-    common.print_notes(fit.notes, to_stderr=True)
+    common.print_notes([about(quantity, note) for note in fit.notes], to_stderr=True)
     if not knows_places(fit.model):
         return as_config(fit.model)
-    places = config.path.with_suffix(".places.zip")
+    places = config.path.with_suffix(f".{quantity}.places.zip" if quantity else ".places.zip")
     _require_new(places, force)
     with output(places) as scratch:
         write_model(scratch, fit.model)
@@ -186,23 +210,29 @@ def _field_for(table: "Table", config: "Config", force: bool) -> dict[str, Any]:
 
 def _as_toml(document: Tables) -> str:
     lines = ["# Written by `fieldfleet init`. docs/config.md lists every key."]
-    if "field" not in document:
+    if not {"field", "quantity"} & document.keys():
         lines.append("# There is no [field], so the daemon learns one from its first readings.")
     for name, keys in document.items():
-        if isinstance(keys, list):
-            for each in keys:
-                lines += _toml_table(f"[[{name}]]", name, each)
+        if name == "quantity":
+            for quantity, own in keys.items():
+                path = f"quantity.{quantity}" if "." not in quantity else f'quantity."{quantity}"'
+                lines += _toml_tables(path, name, own)
         else:
-            lines += _toml_table(f"[{name}]", name, {k: v for k, v in keys.items() if k != "layer"})
-            for layer in keys.get("layer", ()):
-                lines += _toml_table("[[field.layer]]", "field.layer", layer)
+            lines += _toml_tables(name, name, keys)
     return "\n".join(lines) + "\n"
 
 
-def _toml_table(heading: str, name: str, keys: dict[str, Any]) -> list[str]:
-    lines = ["", heading]
-    for key, value in keys.items():
-        line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
-        comment = _COMMENTS.get(f"{name}.{key}")
-        lines.append(f"{line:<28} # {comment}" if comment else line)
+def _toml_tables(path: str, kind: str, given: Tables | list[Tables]) -> list[str]:
+    """A table or an array of them, and those within. `kind` chooses the comments."""
+    heading = f"[[{path}]]" if isinstance(given, list) else f"[{path}]"
+    lines = []
+    for keys in given if isinstance(given, list) else [given]:
+        lines += ["", heading]
+        for key, value in keys.items():
+            if key not in _SUBTABLES:
+                line = f"{key} = {json.dumps(value, ensure_ascii=False)}"
+                comment = _COMMENTS.get(f"{kind}.{key}")
+                lines.append(f"{line:<28} # {comment}" if comment else line)
+        for key in filter(keys.__contains__, _SUBTABLES):
+            lines += _toml_tables(f"{path}.{key}", key, keys[key])
     return lines

@@ -35,6 +35,7 @@ def place(
     planner: common.Planner = None,
     seed: common.Seed = None,
     as_json: common.AsJson = False,
+    quantity: common.Quantity = "",
 ) -> None:
     """Choose where to put sensors, once, and prove how good the choice is."""
     import math
@@ -50,7 +51,8 @@ def place(
     from fieldfleet.planning.problem import ONE_OFF_EFFORT, Problem
     from fieldfleet.wire.encode import places
 
-    config = common.load_config(config_file)
+    whole = common.load_config(config_file)
+    config = whole.of(whole.name_of(quantity))
     settings = config.planning
     if (sensors, max_mse, zeta) != (None, None, None):
         settings = settings.without_threshold()

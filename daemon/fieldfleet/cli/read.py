@@ -59,13 +59,14 @@ def read(
     if content != Content.READINGS and (out or len(files) > 1):
         raise InputError(f"{files[0]}: holds no readings, so give it alone and without --out")
     if content == Content.GRID:
-        result = about_grid(read_grid_file(files[0], variable or table_flags["value"]))
+        results = {"": about_grid(read_grid_file(files[0], variable or table_flags["value"]))}
     elif content == Content.AREA:
-        result = about_area(files[0], table_flags["crs"])
+        results = {"": about_area(files[0], table_flags["crs"])}
     else:
-        table = tables.load_table(files, config, table_flags, values=None)
-        result = tables.account_for(table) | {"notes": list(table.notes)}
+        found = tables.load_tables(files, config, table_flags, values=None)
+        results = tables.account_for_each(found)
         if out:
-            write_clean(out, table)
-            result["out"] = str(out)
-    common.report(as_json, result, _LABELS)
+            write_clean(out, found)
+        for name, table in found.items():
+            results[name] |= {"notes": list(table.notes), **({"out": str(out)} if out else {})}
+    common.report_each(as_json, results, _LABELS)

@@ -11,7 +11,7 @@ from fieldfleet.cli import common, tables
 from fieldfleet.errors import InputError
 
 if TYPE_CHECKING:
-    from fieldfleet.service.recordings import Recording
+    from fieldfleet.service.quantity_recordings import Recordings
 
 _LABELS = {
     "rows": "Rows",
@@ -37,56 +37,58 @@ def replay(
     """Run recorded readings through the engine, or publish them to a running daemon."""
     from fieldfleet.files.maps import writer_for
     from fieldfleet.service.playback import Playback
-    from fieldfleet.service.recordings import Recording, usable
+    from fieldfleet.service.quantity_recordings import Recordings
 
     config = common.load_config(config_file)
     if not speed > 0 or (publish and out):
         raise InputError("--speed must be above zero, and --publish cannot have --out")
     if out:
         writer_for(out)
-    grid = config.build_grid()
-    table = usable(tables.load_table(readings, config, table_flags), config, grid)[0]
-    result = tables.account_for(table)
+    grid, found = config.build_grid(), tables.load_tables(readings, config, table_flags)
+    if publish and any(found) and not config.quantity:
+        raise InputError(f"{config_file}: names no quantities, so the daemon would refuse these")
+    recordings = Recordings.of(found, config, grid, step=False)
+    results = tables.account_for_each(recordings.tables)
     if publish:
-        with common.progress("Publishing", len(table.lines)) as advance:
-            for count in Playback(config).play(table.readings, speed):
+        total = sum(each["accepted"] for each in results.values())
+        with common.progress("Publishing", total) as advance:
+            for count in Playback(config).play(recordings.readings, speed):
                 advance(amount=count)
     else:
-        result |= _map(Recording(table.readings, grid, config), out)
-    common.report(as_json, result, _LABELS)
-    if not as_json:
-        common.print_doubts(result.get("doubted", []))
+        for name, mapped in _map(recordings, out).items():
+            results[name] |= mapped
+    common.report_each(
+        as_json, results, _LABELS, lambda result: common.print_doubts(result.get("doubted", []))
+    )
 
 
-def _map(recording: "Recording", out: Path | None) -> dict[str, Any]:
+def _map(recordings: "Recordings", out: Path | None) -> dict[str, dict[str, Any]]:
     from fieldfleet.engine.casebook import Casebook
     from fieldfleet.engine.estimate import Estimate
     from fieldfleet.files.maps import Maps, write_maps
 
-    model, notes = recording.config.build_model(recording.grid), recording.notes()
-    if model.provisional:
-        with common.progress("Fitting a model", None) as advance:
-            fit = recording.fit(advance)
-        model, notes = fit.model, notes + fit.notes
-    common.print_notes(notes, to_stderr=True)
+    with common.progress("Fitting a model", None) as advance:
+        models, notes = recordings.models(advance)
+    common.print_notes(notes := recordings.notes() + notes, to_stderr=True)
+    casebooks = {name: Casebook() for name in models}
 
-    casebook = Casebook()
-
-    def estimates() -> Iterator[Estimate]:
-        with common.progress("Replaying", len(recording.steps)) as advance:
-            for state in recording.states(model, casebook):
-                yield state.estimate()
+    def estimates() -> Iterator[dict[str, Estimate]]:
+        with common.progress("Replaying", len(recordings.steps)) as advance:
+            for states in recordings.states(models, casebooks):
+                yield {name: state.estimate() for name, state in states.items()}
                 advance()
 
     if out:
-        write_maps(
-            out, Maps(model.grid, model.step_seconds, recording.config.map.units, estimates())
-        )
+        seconds = recordings.config.clock.step
+        write_maps(out, Maps(recordings.grid, seconds, recordings.units, estimates()))
     else:
         deque(estimates(), maxlen=0)
     return {
-        "steps": len(recording.steps),
-        "doubted": recording.doubts(casebook),
-        "out": out and str(out),
-        **({"notes": notes} if notes else {}),
+        name: {
+            "steps": len(recordings.steps),
+            "doubted": each.doubts(casebooks[name]),
+            "out": out and str(out),
+            **({"notes": notes} if notes else {}),
+        }
+        for name, each in recordings.each.items()
     }

@@ -46,13 +46,14 @@ def sim(
         fixed=fixed,
         seed=seed,
     )
-    model = config.build_model()
-    if model.provisional:
-        # With no [field] to draw the truth from, any plausible field will do.
-        model = guessed_model(model.grid, model.step_seconds, 20, 5).with_noise(0.1)
+    models = config.build_models()
+    model = models[config.first]
+    # With no [field] to draw the truth from, any plausible field will do.
+    guess = guessed_model(model.grid, model.step_seconds, 20, 5).with_noise(0.1)
+    models = {name: guess if each.provisional else each for name, each in models.items()}
     frames = recorded(read_grid_file(truth, variable).history, model.grid) if truth else None
     common.interrupt_on_sigterm()
-    world = World(model, settings, frames, config.build_terrain(model.grid))
+    world = World(models, settings, frames, config.build_terrain(model.grid))
     run, boat = LiveRun(world, config, continuous=bool(mavlink)), None
     if mavlink:
         with common.needing_extra("mavlink"):
@@ -63,4 +64,4 @@ def sim(
         for _ in islice(run.steps(), steps):
             advance(f"error {run.score.rmse:.3g}, claimed {run.score.claimed_rmse:.3g}")
     result = boat.added_to(run.report()) if boat else run.report()
-    common.report(as_json, result, common.SCORE_LABELS)
+    common.report_scores(as_json, result)

@@ -45,6 +45,7 @@ def survey(
     plot: Annotated[Path | None, typer.Option(help="The picture; else beside --out.")] = None,
     seed: common.Seed = None,
     as_json: common.AsJson = False,
+    quantity: common.Quantity = "",
     *,
     table_flags: tables.Flags,
 ) -> None:
@@ -56,7 +57,8 @@ def survey(
     from fieldfleet.section import Duration, Speed
     from fieldfleet.service import surveys
 
-    config, plot = common.load_config(config_file), plot or out.with_name(f"{out.name}.png")
+    whole, plot = common.load_config(config_file), plot or out.with_name(f"{out.name}.png")
+    config = whole.of(name := whole.name_of(quantity))
     grid = config.build_grid()
     require_mission_file(out, grid.projection)
     require_picture(plot)
@@ -69,7 +71,7 @@ def survey(
         config.planning.seed if seed is None else seed,
         round(TRIES * config.planning.effort),
     )
-    known, zones = _known(config, _moment(at), after, stored, table_flags)
+    known, zones = _known(whole, name, _moment(at), after, stored, table_flags)
     with common.progress("Planning", request.tries) as advance:
         found = surveys.plan_survey(config, known, request._replace(zones=zones), advance)
     has_readings = stored or after is not None
@@ -101,21 +103,29 @@ def _moment(given: str | None) -> float:
 
 
 def _known(
-    config: "Config", moment: float, after: Path | None, stored: bool, flags: tables.Flags
+    config: "Config",
+    quantity: str,
+    moment: float,
+    after: Path | None,
+    stored: bool,
+    flags: tables.Flags,
 ) -> tuple["Estimator", tuple[Any, ...]]:
     """And the no-go zones that the daemon was sent."""
     from fieldfleet.service import surveys
     from fieldfleet.service.recordings import Recording, usable
-    from fieldfleet.service.recovery import stored_engine
+    from fieldfleet.service.stored_maps import stored_engine
 
     if after is not None and stored:
         raise InputError("give --after or --stored, and not both")
     if stored:
         engine = stored_engine(config, None)
         zones = tuple(engine.dispatcher.helm.latest_zones())
-        return surveys.carried_to(engine.tracker.current, moment), zones
+        return surveys.carried_to(engine.states()[quantity], moment), zones
     if after is None:
-        return surveys.prior_at(config, moment), ()
-    table, grid = usable(tables.load_table(after, config, flags), config, config.build_grid())
+        return surveys.prior_at(config.of(quantity), moment), ()
+    found, config = tables.load_tables(after, config, flags), config.of(quantity)
+    if quantity not in found:
+        raise InputError(f"{after}: has no readings of {quantity or 'one quantity alone'}")
+    table, grid = usable(found[quantity], config, config.build_grid())
     tables.account_for(table)
     return surveys.after_readings(Recording(table.readings, grid, config), moment), ()

@@ -3,13 +3,14 @@
 import functools
 import inspect
 import sys
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from fieldfleet.cli import common
+from fieldfleet.errors import InputError
 
 if TYPE_CHECKING:
     from fieldfleet.files.tables import Table
@@ -20,8 +21,10 @@ Flags = dict[str, Any]
 _HELP = {
     **{
         role: f"The column for {role}."
-        for role in ("value", "time", "node", "lat", "lon", "x", "y")
+        for role in ("time", "node", "lat", "lon", "x", "y", "variance")
     },
+    "value": "The column of values; or several quantities, as in temp,oxygen=DO.",
+    "by": "The column that says which quantity each row is of.",
     "crs": "Of x and y, such as EPSG:28992, or local for plain metres.",
     "position_scale": "A factor on the coordinates, such as 1e-7.",
     "where": "Only rows with COLUMN=VALUE. May be repeated.",
@@ -65,10 +68,11 @@ def with_table_flags(command: Callable[..., None]) -> Callable[..., None]:
     return collecting
 
 
-def load_table(
+def load_tables(
     paths: Path | Sequence[Path], config: "Config", flags: Flags, values: bool | None = True
-) -> "Table":
-    from fieldfleet.service.recordings import believed_table
+) -> dict[str, "Table"]:
+    """By quantity."""
+    from fieldfleet.service.quantity_recordings import about, believed_tables
 
     files = [paths] if isinstance(paths, Path) else paths
     settings, done = common.with_flags(config.tables, **flags), 0.0
@@ -79,19 +83,36 @@ def load_table(
             advance(amount=share - done)
             done = share
 
-        table = believed_table(files, config, settings, values, show)
-    chosen = ", ".join(f"{role} = {name!r}" for role, name in table.columns.items())
-    zone = f"; times with no zone are {table.zone}" if table.zone else ""
-    print(f"Columns: {chosen}{zone}", file=sys.stderr)
-    common.print_notes(list(table.notes), to_stderr=True)
-    return table
+        found = believed_tables(files, config, settings, values, show)
+    for name, table in found.items():
+        chosen = ", ".join(f"{role} = {column!r}" for role, column in table.columns.items())
+        zone = f"; times with no zone are {table.zone}" if table.zone else ""
+        print(about(name, f"Columns: {chosen}{zone}"), file=sys.stderr)
+        common.print_notes([about(name, note) for note in table.notes], to_stderr=True)
+    return found
 
 
-def account_for(table: "Table") -> dict[str, Any]:
+def load_table(
+    paths: Path | Sequence[Path], config: "Config", flags: Flags, values: bool | None = True
+) -> "Table":
+    """For a command that takes one quantity."""
+    first, *further = load_tables(paths, config, flags, values).values()
+    if further:
+        raise InputError("this command takes one quantity; choose it with --value or --where")
+    return first
+
+
+def account_for(table: "Table", quantity: str = "") -> dict[str, Any]:
     """Tells the user of skipped rows, and returns what was understood."""
     from fieldfleet.files.understanding import about_table
+    from fieldfleet.service.quantity_recordings import about
 
     for reason, each in table.skipped.items():
         example = f"line {each.line}" + (f": {each.example!r}" if each.example else "")
-        print(f"Skipped {each.count:,}: {reason} (first on {example})", file=sys.stderr)
+        told = f"Skipped {each.count:,}: {reason} (first on {example})"
+        print(about(quantity, told), file=sys.stderr)
     return about_table(table)
+
+
+def account_for_each(found: Mapping[str, "Table"]) -> dict[str, dict[str, Any]]:
+    return {name: account_for(table, name) for name, table in found.items()}

@@ -8,7 +8,6 @@ import typer
 from fieldfleet.cli import common, tables
 
 _WORST_NODES = 10
-_WORTH_A_NOTE = 0.1
 
 
 @tables.with_table_flags
@@ -33,42 +32,35 @@ def validate(
     """Say how good the map is on your data, beside the simple methods."""
     from fieldfleet.files.pictures import require_picture
     from fieldfleet.files.validation_picture import draw_validation
-    from fieldfleet.service.recordings import Recording, usable, with_step_for
+    from fieldfleet.service.quantity_recordings import Recordings
 
     config = common.load_config(config_file, model=not refit, covariates=covariate)
     require_picture(plot)
-    table, grid = usable(tables.load_table(readings, config, table_flags), config)
-    result, config = tables.account_for(table), with_step_for(config, table.readings)
-    recording = Recording(table.readings, grid, config)
-    with common.progress("Validating", folds) as advance:
-        found = recording.validate(folds, advance)
-    if plot:
-        draw_validation(plot, found, grid, config.map.units)
-    notes = []
-    if config.field is not None and not config.field.left_to_learn:
-        notes.append(
-            "this is the config's own model; if it was fitted to these readings the figures "
-            "flatter it, and --refit gives fair ones"
-        )
-    if found.untested > _WORTH_A_NOTE:
-        notes.append(
-            f"{found.untested:.0%} of the area is much further from any reading than the hidden "
-            "ones were, and these figures say nothing of the map there"
-        )
-    result |= found.report() | {"doubted": recording.doubts(found.casebook), "notes": notes}
-    if as_json:
-        common.report(True, result, {})
-        return
+    recordings = Recordings.of(tables.load_tables(readings, config, table_flags), config)
+    results = tables.account_for_each(recordings.tables)
+    with common.progress("Validating", folds * len(results)) as advance:
+        validations = recordings.validate(folds, advance)
+    for name, found in validations.items():
+        if plot:
+            path = common.file_for(plot, name, results)
+            draw_validation(path, found, recordings.grid, recordings.units[name])
+        results[name] |= recordings.each[name].about(found)
+    common.report_each(as_json, results, {}, _print_details)
+
+
+def _print_details(result: dict[str, Any]) -> None:
     _print_methods(result)
     _print_nodes(result["by_node"])
     common.print_doubts(result["doubted"])
-    common.print_notes(notes)
+    common.print_notes(result["notes"])
 
 
 def _print_methods(result: dict[str, Any]) -> None:
     kinds = {f"Left-out {result['hidden']}": result}
     if result["silent"] is not None:
         kinds["After falling silent"] = result["silent"]
+    if (linked := result.get("linked")) and linked["guide"] is not None:
+        kinds[f"Where they read {linked['guide'] or '[field]'}"] = linked
     rows = [["RMSE of fieldfleet", *(each["rmse"] for each in kinds.values())]]
     for name in result["baselines"]:
         rows.append([f"RMSE of {name}", *(each["baselines"][name] for each in kinds.values())])

@@ -1,8 +1,8 @@
 """Coverage over a sliding window. It keeps a few numbers a cell, however many readings come."""
 
 import math
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -31,6 +31,18 @@ class LiveCoverage:
     overdue: Ints  # holes that robots should fill, the longest open first
     reconstruction: Reconstruction | None
     domain: Domain
+
+
+def with_wishes_of(live: LiveCoverage, others: Sequence[LiveCoverage]) -> LiveCoverage:
+    """A cell is also wanted where it meets one that another quantity wants."""
+    own, wanted = live.coverage.partition, live.wanted
+    cells = np.flatnonzero(own.wanted)
+    for other in others:
+        theirs = other.coverage.partition
+        holding = own.cell_at(*theirs.centres(other.wanted))
+        within = np.isin(theirs.cell_at(*own.centres(cells)), other.wanted)
+        wanted = np.union1d(wanted, cells[within | np.isin(cells, holding)])
+    return replace(live, wanted=wanted)
 
 
 def default_window(model: FieldModel) -> float:
@@ -84,13 +96,17 @@ class CoverageMonitor:
     def take_up(self, sightings: Mapping[str, Floats]) -> None:
         """Those of a monitor with the same cells and window."""
         self._latest, self._sample = sightings["latest"].copy(), sightings["sample"].copy()
-        self._in_use |= bool(np.isfinite(self._latest).any())
+        self._in_use |= self.has_sightings
 
     @property
     def layout(self) -> tuple[object, ...]:
         """What must be the same, for one monitor to take up another's sightings."""
         cells = self._analysis.partition.cells
         return cells.bounds, cells.shape, self.window, self._sample.shape
+
+    @property
+    def has_sightings(self) -> bool:
+        return bool(np.isfinite(self._latest).any())
 
     @property
     def _slice(self) -> float:

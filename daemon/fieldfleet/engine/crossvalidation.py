@@ -4,8 +4,8 @@ In each fold a share of the nodes is *left out* from the start, which tests the 
 is. Another share falls *silent* for the end of the record, which tests what it remembers of places.
 """
 
-from collections import defaultdict
-from collections.abc import Callable, Iterator
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -14,11 +14,11 @@ from numpy.typing import NDArray
 from scipy.spatial import KDTree
 
 from fieldfleet.arrays import Bools, Floats, Ints
+from fieldfleet.engine.bystanders import Bystander, Bystanders, before_any_reading
 from fieldfleet.engine.casebook import Casebook
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.errors import InputError
-from fieldfleet.estimation.sizing import Sizing
 from fieldfleet.learning.folds import LATER, units_of
 from fieldfleet.learning.ground import Ground
 from fieldfleet.learning.simple_methods import SimpleMethods
@@ -72,6 +72,14 @@ class Answers(NamedTuple):
         return dict(sorted(rows.items()))
 
 
+class _Turn(NamedTuple):
+    """The answers of one step."""
+
+    alone: Answers
+    linked: Answers
+    guide: str | None
+
+
 @dataclass(frozen=True, eq=False)
 class Validation:
     left_out: Answers
@@ -80,11 +88,15 @@ class Validation:
     by_place: bool  # there were too few nodes, so places were hidden instead
     untested: float  # share of the area that is much further from a reading than hidden ones were
     casebook: Casebook
+    linked: Answers | None = None  # as `left_out`, where those nodes still read other quantities
+    guide: str | None = None  # the quantity that was then used most, if any was
 
     def report(self) -> dict[str, Any]:
         """The figures at the top are for left-out nodes."""
         rows = self.left_out.rows_by_node()
+        linked = {"linked": self.linked.summary() | {"guide": self.guide}} if self.linked else {}
         return {
+            **linked,
             **self.left_out.summary(),
             "hidden": "places" if self.by_place else "nodes",
             "folds": self.folds,
@@ -101,6 +113,7 @@ def cross_validate(
     model_for: Callable[[Readings], FieldModel],
     folds: int = 5,
     progress: Callable[[str], object] = str,
+    others: Mapping[str, Bystander] | None = None,
 ) -> Validation:
     """The readings are all in the area. `model_for` is given those that a fold may see."""
     if folds < 2:
@@ -118,26 +131,38 @@ def cross_validate(
         & np.isin(unit, unit[~late])
         & (rank.max() >= _FEWEST_STEPS_TO_FALL_SILENT and folds > 2)
     )
-    left_out: list[Answers] = []
-    silent: list[Answers] = []
-    casebook = Casebook()
+    left_out: list[_Turn] = []
+    silent: list[_Turn] = []
+    casebook, others = Casebook(), others or {}
+    everyone = Readings.joined([readings, *(each.readings for each in others.values())])
+    read = ground.grid.site_at(everyone.x, everyone.y)
+    # A link joins maps pixel by pixel, so all keep the same ones.
+    whole = any(_moves(each.model) for each in others.values())
     for fold in range(folds):
         progress(f"fold {fold + 1} of {folds}")
         unseen, quiet = group == fold, may_fall_silent & (group == (fold + 1) % folds)
-        model = where_it_is_read(model_for(readings.where(~unseen & ~quiet)), sites)
-        left_out += _answers(model, ground, settings, readings, unseen, casebook)
+        model, guides = model_for(readings.where(~unseen & ~quiet)), others
+        if not (whole or _moves(model)):
+            model = where_it_is_read(model, read)
+            guides = {
+                n: e._replace(model=where_it_is_read(e.model, read)) for n, e in others.items()
+            }
+        left_out += _answers(model, ground, settings, readings, unseen, casebook, guides)
         if quiet.any():
-            silent += _answers(model, ground, settings, readings, quiet, casebook)
-    answers = Answers.joined(left_out)
+            silent += _answers(model, ground, settings, readings, quiet, casebook, {})
+    answers = Answers.joined([each.alone for each in left_out])
+    guides_used = Counter(each.guide for each in left_out if each.guide is not None)
     if answers is None:
         raise InputError("no hidden reading came after one that was shown; there are too few")
     return Validation(
         answers,
-        Answers.joined(silent),
+        Answers.joined([each.alone for each in silent]),
         folds,
         len(set(readings.node)) < 3,
         _untested(ground, sites, group),
         casebook,
+        Answers.joined([each.linked for each in left_out]) if others else None,
+        max(guides_used, key=guides_used.__getitem__, default=None),
     )
 
 
@@ -152,9 +177,13 @@ def _untested(ground: Ground, sites: Ints, group: Ints) -> float:
     )
 
 
+def _moves(model: FieldModel) -> bool:
+    return not model.rests_at_prior or any(e.moves for e in (model.main_layer, *model.layers))
+
+
 def where_it_is_read(model: FieldModel, sites: Ints) -> FieldModel:
     """If nothing moves, the other pixels change no answer and only take time."""
-    if not model.rests_at_prior or any(each.moves for each in (model.main_layer, *model.layers)):
+    if _moves(model):
         return model
     read = np.unique(sites)
     return model.on_part(
@@ -169,27 +198,33 @@ def _answers(
     readings: Readings,
     hidden: Bools,
     casebook: Casebook,
-) -> Iterator[Answers]:
+    others: Mapping[str, Bystander],
+) -> Iterator[_Turn]:
     steps = steps_of(readings.time, model.step_seconds)
     order = np.argsort(steps, kind="stable")
     distinct, starts = np.unique(steps[order], return_index=True)
-    prior = Sizing.of(
-        model, settings.belief.model_copy(update={"kind": "auto", "scheduler": None})
-    ).prior
-    state = Estimator(prior(model, int(distinct[0]) - 1), settings.sensors, bounds=settings.bounds)
+    state = before_any_reading(model, settings, int(distinct[0]) - 1)
     simple, doubts = SimpleMethods(ground), Casebook()
+    bystanders = Bystanders(others, int(distinct[0]))
     for step, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=True):
         shown, asked = readings.where(rows[~hidden[rows]]), readings.where(rows[hidden[rows]])
-        state = state.predict(step - state.step).absorb(shown)
+        state = bystanders.beside(state.predict(step - state.step).absorb(shown))
         doubts.note(state)
         shown, asked = (settings.sensors.scaled(each).as_points() for each in (shown, asked))
         simple.hear(model.time_of(step), ground.grid.site_at(shown.x, shown.y), shown.value)
         if len(asked.value) and simple.ready:
-            there = state.estimate().at(model.grid.site_at(asked.x, asked.y))
-            centre, spread = there.latent or (there.mean, there.std)
-            score = (model.latent(asked.value) - centre) / np.sqrt(
-                spread**2 + state.reading_variance
-            )
-            guesses = {OURS: there.mean, **simple.guesses(ground.grid.site_at(asked.x, asked.y))}
-            yield Answers(asked.node, asked.x, asked.y, asked.value, score, guesses)
+            theirs = simple.guesses(ground.grid.site_at(asked.x, asked.y))
+            alone, guided = _answered(state, asked, theirs), bystanders.guiding(state)
+            if guided.guide is None:
+                yield _Turn(alone, alone, None)
+            else:
+                yield _Turn(alone, _answered(guided, asked, theirs), guided.guide.link.guide)
     casebook.merge(doubts)
+
+
+def _answered(state: Estimator, asked: Readings, theirs: dict[str, Floats]) -> Answers:
+    model = state.model
+    there = state.estimate().at(model.grid.site_at(asked.x, asked.y))
+    centre, spread = there.latent or (there.mean, there.std)
+    score = (model.latent(asked.value) - centre) / np.sqrt(spread**2 + state.reading_variance)
+    return Answers(asked.node, asked.x, asked.y, asked.value, score, {OURS: there.mean, **theirs})

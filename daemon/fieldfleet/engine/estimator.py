@@ -4,7 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
@@ -12,11 +12,13 @@ from fieldfleet.arrays import Floats
 from fieldfleet.engine import admission, doubt
 from fieldfleet.engine.admission import DECLARED, IMPOSSIBLE, SPIKE, SUSPECT
 from fieldfleet.engine.bounds import UNBOUNDED, Bounds
+from fieldfleet.engine.companions import Companions
 from fieldfleet.engine.comparison import reread
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.events import Change, Ruling, WindChange
 from fieldfleet.engine.field_events import FieldEvent, dated, events_in
 from fieldfleet.engine.health import Health
+from fieldfleet.engine.links import Hint, Link
 from fieldfleet.engine.publishing import estimate_of
 from fieldfleet.engine.recent import Recent
 from fieldfleet.engine.scrutiny import Scrutiny, Verdict
@@ -41,6 +43,13 @@ _MEDIAN_SCORE = 0.6745  # of a standard Gaussian's size
 _ALIKE = 0.02  # standard deviations
 
 
+class Guide(NamedTuple):
+    """Another quantity at the same step, which sharpens what is published of this one."""
+
+    link: Link
+    state: "Estimator"
+
+
 @dataclass(frozen=True, eq=False)
 class Estimator:
     belief: Belief
@@ -58,6 +67,8 @@ class Estimator:
     credulous: Belief | None = None
     rulings: Mapping[str, bool] = field(default_factory=dict)  # true if declared good
     left_out: Mapping[tuple[str, str], int] = field(default_factory=dict)  # by node and reason
+    companions: Companions = field(default_factory=Companions.none)
+    guide: Guide | None = None
 
     @property
     def step(self) -> int:
@@ -109,7 +120,10 @@ class Estimator:
             if not belief.model.rests_at_prior and not belief.variance().max() < _RUNAWAY:
                 belief = belief.reset()
             credulous = self.credulous and self.credulous.predict(steps, self.wind)
-        return replace(self, belief=belief, credulous=credulous, doubted=0, left_out={})
+        guide = self.guide and Guide(self.guide.link, self.guide.state.predict(steps))
+        return replace(
+            self, belief=belief, credulous=credulous, doubted=0, left_out={}, guide=guide
+        )
 
     def changed(self, change: Change) -> Self:
         if isinstance(change, WindChange):
@@ -199,6 +213,17 @@ class Estimator:
         plausible = new.where(np.isin(reasons.astype(str), ("", SUSPECT, SPIKE)))
         return replace(state, left_out=left_out, doubted=doubted)._with_credulous(self, plausible)
 
+    def beside(self, others: Mapping[str, Readings]) -> Self:
+        """After `absorb`: notes what other quantities read in this step, to learn links from."""
+        recent, model = self.recent, self.model
+        rows = recent.where((recent.step == self.step) & ~recent.held & (recent.censored == 0))
+        compared = rows.surprise != 0
+        foretold = model.plain(
+            np.where(compared, rows.expected, model.mean_of(rows.step, rows.site))
+        )
+        companions = self.companions.with_step(rows, foretold, others, model.grid)
+        return replace(self, companions=companions)
+
     def _scrutinised(self, new: Recent, model: FieldModel) -> Verdict:
         if not self.settings.compares:
             recent = self.recent.followed_by(new).trimmed()
@@ -244,7 +269,15 @@ class Estimator:
 
     def _estimate(self, with_held: bool) -> Estimate:
         recent = self.recent if with_held else self.recent.where(~self.recent.held)
-        return estimate_of(self.belief, self.widening, recent, self.settings.calibrate, self.bounds)
+        locally = self.settings.calibrate
+        return estimate_of(self.belief, self.widening, recent, locally, self.bounds, self._hint())
+
+    def _hint(self) -> Hint | None:
+        if self.guide is None:
+            return None
+        link, guide = self.guide
+        unread = link.unread(guide.belief, self.belief, self.widening)
+        return link.hint(guide.estimate(), unread)
 
     def at_face_value(self) -> Estimate:
         """The map if every held reading is true, with no error bar wider than the model's own."""
@@ -277,6 +310,7 @@ class Estimator:
             **self.belief.save(),
             **credulous,
             **self.recent.saved(),
+            **self.companions.saved(),
             **sensors,
             "scores": self.scores,
         }
@@ -289,6 +323,7 @@ class Estimator:
         )
         health = Health.restored(arrays["health_nodes"], arrays["health_records"])
         state = replace(state, belief=belief, health=health, scores=arrays["scores"])
+        state = replace(state, companions=Companions.restored(arrays))
         own = {n.removeprefix(_CREDULOUS): a for n, a in arrays.items() if n.startswith(_CREDULOUS)}
         if own and self.for_an_alarm:
             return replace(state, credulous=belief.restore(step, own))

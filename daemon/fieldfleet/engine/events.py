@@ -27,6 +27,7 @@ class Status:
     home: tuple[float, float] | None = None
     passed: int | None = None  # the number of the last waypoint that it has reached
     dated: bool = False  # the node gave the time, so an older status can be told from a newer
+    quantities: tuple[str, ...] | None = None  # that it has probes for
 
 
 @dataclass(frozen=True)
@@ -43,6 +44,7 @@ class Ruling:
     time: float
     node: str
     good: bool | None  # None leaves it to the checks again
+    quantity: str | None = None  # None is every probe of the node
 
 
 @dataclass(frozen=True)
@@ -66,6 +68,7 @@ class ModelChange:
 
     time: float
     model: FieldModel
+    quantity: str = ""  # the first, if it is not named
 
 
 Change: TypeAlias = WindChange | ModelChange | Ruling

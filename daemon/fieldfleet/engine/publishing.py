@@ -5,13 +5,19 @@ import numpy as np
 from fieldfleet.engine import doubt
 from fieldfleet.engine.bounds import Bounds, below_zero, under_the_scale
 from fieldfleet.engine.estimate import DOUBT_BELOW_SCALE, Estimate
+from fieldfleet.engine.links import Hint
 from fieldfleet.engine.recent import Recent
 from fieldfleet.estimation.belief import Belief
 from fieldfleet.learning.validation import Z90
 
 
 def estimate_of(
-    belief: Belief, widening: float, recent: Recent, locally: bool, bounds: Bounds
+    belief: Belief,
+    widening: float,
+    recent: Recent,
+    locally: bool,
+    bounds: Bounds,
+    hint: Hint | None = None,
 ) -> Estimate:
     """`widening` scales every error bar. With `locally`, they also widen around surprises."""
     model, step, centre, own = belief.model, belief.step, belief.mean(), belief.variance()
@@ -24,6 +30,9 @@ def estimate_of(
         spread = np.maximum(spread, needed)
     if len((held := doubt.unconfirmed(recent, step, model)).site):
         spread = np.maximum(spread, doubt.to_cover(held, step, centre, model))
+    if hint is not None:
+        centre, guided = hint.taken(centre, variance, spread**2)
+        usual, spread = np.sqrt(guided), np.sqrt(guided + np.maximum(spread**2 - variance, 0))
     mean, std = centre, spread
     if model.transform is not None:
         # Doubt must not move the mean, as it would on a skewed scale.

@@ -14,10 +14,12 @@ _MOST_EMPTY_STEPS = 2000
 _MOST_EMPTY_PER_FILLED = 30
 
 
-def by_step(readings: Readings, step_seconds: float) -> Iterator[tuple[int, Readings]]:
+def by_step(
+    readings: Readings, step_seconds: float, wanted: list[int] | None = None
+) -> Iterator[tuple[int, Readings]]:
     order = np.argsort(readings.time, kind="stable")
     steps = steps_of(readings.time[order], step_seconds)
-    wanted = steps_to_map(readings, step_seconds)
+    wanted = wanted or steps_to_map(readings, step_seconds)
     for step, start, end in zip(
         wanted, *(np.searchsorted(steps, wanted, side) for side in ("left", "right")), strict=True
     ):

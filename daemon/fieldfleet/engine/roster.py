@@ -1,6 +1,6 @@
 """Who is in the fleet, and where."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -33,6 +33,26 @@ class Node:
     passed: int | None = None
     reported: float = -np.inf  # when a status last gave its position
     read_at: tuple[float, float] | None = None  # where it last took a reading
+    quantities: tuple[str, ...] | None = None  # that its status says it has probes for
+    # With several quantities: the name, the last reading's time and its stated variance, of each.
+    probes: tuple[tuple[str, float, float | None], ...] = ()
+
+    def with_only(self, quantity: str, is_first: bool, patience: float) -> "Node | None":
+        """As if that were its only probe; None if it has no such probe.
+
+        One that has not said what it carries is taken to carry what it has lately read, or
+        everything until its first reading. The noise in its status is the first quantity's.
+        """
+        probes = {name: (time, variance) for name, time, variance in self.probes}
+        time, variance = probes.get(quantity, (-np.inf, None))
+        if self.quantities is not None:
+            carried = quantity in self.quantities or (is_first and not quantity)
+        else:
+            carried = not probes or time >= self.read - patience
+        if not carried:
+            return None
+        noise = self.stated_noise if variance is None and is_first else variance
+        return replace(self, read=time if probes else self.read, noise_variance=noise)
 
 
 def positions_of(nodes: Sequence[Node]) -> tuple[Floats, Floats]:
@@ -63,6 +83,19 @@ class Roster:
         for name, index in dict(zip(readings.node[order], order, strict=True)).items():
             self._hear_reading(name, *(float(column[index]) for column in readings[1:]))
 
+    def note_probes(self, readings: Mapping[str, Readings]) -> None:
+        """After `hear`."""
+        for quantity, own in readings.items():
+            order = np.lexsort((own.variance, own.time))
+            for name, index in dict(zip(own.node[order], order, strict=True)).items():
+                node, time, variance = self.nodes[name], own.time[index], own.variance[index]
+                probes = {each[0]: each for each in node.probes}
+                _, last, stated = probes.get(quantity, (quantity, -np.inf, None))
+                if time >= last:
+                    stated = float(variance) if np.isfinite(variance) else stated
+                    probes[quantity] = quantity, float(time), stated
+                self.nodes[name] = replace(node, probes=tuple(sorted(probes.values())))
+
     def _hear_status(self, status: Status) -> None:
         node = self.nodes.get(status.node) or Node(status.node)
         if status.dated and status.time < node.reported:
@@ -79,6 +112,7 @@ class Roster:
             home=status.home or node.home,
             # One that says again what it is has started again, perhaps with other software.
             passed=node.passed if status.passed is None and status.kind is None else status.passed,
+            quantities=node.quantities if status.quantities is None else status.quantities,
             heard=max(node.heard, status.time),
             left=node.left if status.online else status.time,
         )

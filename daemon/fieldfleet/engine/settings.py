@@ -58,6 +58,7 @@ class FleetSettings(Section):
 class WatchPoint(Spot):
     name: Annotated[str, Field(pattern=r"^[^/+#\p{C}]{1,128}$")]
     max_std: Positive | None = None
+    quantity: str | None = None  # whose max_std that is; the first, if none is named
 
 
 class SleepSettings(Section):
@@ -131,6 +132,16 @@ class EngineSettings(Section):
     def bounds(self) -> Bounds:
         """Declared, for the map."""
         return UNBOUNDED
+
+    def of(self, quantity: str) -> Self:
+        """The settings as that quantity sees them."""
+        return self
+
+    def weight_of(self, quantity: str) -> float:
+        return 1.0
+
+    def may_link(self, quantity: str) -> bool:
+        return True
 
     @field_validator("watch")
     @classmethod

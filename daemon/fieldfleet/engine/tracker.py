@@ -6,7 +6,7 @@ tracker keeps the readings of the last `late_steps` steps, and a few past estima
 
 import math
 from bisect import bisect_right
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -28,6 +28,7 @@ class Tracker:
     def restart(self, start: Estimator) -> None:
         self.current, self._anchors = start, [start]
         self._readings: dict[int, Readings] = {}
+        self._others: dict[str, dict[int, Readings]] = {}  # of the other quantities, by name
         self._changes: dict[int, list[Change]] = {}
         self._next: Estimator | None = None
 
@@ -50,9 +51,21 @@ class Tracker:
             self._next = self.current.predict()
         return self._next
 
-    def advance(self, step: int, readings: Readings, changes: Sequence[Change] = ()) -> Estimator:
-        """Closes every step up to `step`. Readings for later steps wait for theirs."""
-        touched, step = self._file(readings), max(step, self.current.step)
+    def advance(
+        self,
+        step: int,
+        readings: Readings,
+        changes: Sequence[Change] = (),
+        others: Mapping[str, Readings] | None = None,
+    ) -> Estimator:
+        """Closes every step up to `step`. Readings for later steps wait for theirs.
+
+        `others` are the readings of other quantities, by name, that links are learned from.
+        """
+        filed, step = self._file(readings, self._readings), max(step, self.current.step)
+        for name, theirs in (others or {}).items():
+            filed |= self._file(theirs, self._others.setdefault(name, {})) & self._readings.keys()
+        touched = min(filed, default=math.inf)
         for change in changes:
             when = max(
                 step_of(change.time, self.current.belief.model.step_seconds), self.settled.step + 1
@@ -73,19 +86,21 @@ class Tracker:
             if stop > self.current.step:
                 self._move_to(stop, window_start=step - self._late_steps)
         self._readings = {n: each for n, each in self._readings.items() if n > self.settled.step}
+        for name, by_step in self._others.items():
+            self._others[name] = {n: each for n, each in by_step.items() if n > self.settled.step}
         self._changes = {n: each for n, each in self._changes.items() if n > self.settled.step}
         return self.current
 
-    def _file(self, readings: Readings) -> float:
-        """Stores readings under their steps, and returns the earliest of those."""
+    def _file(self, readings: Readings, by_step: dict[int, Readings]) -> set[int]:
+        """Stores readings under their steps, and returns those."""
         steps = steps_of(readings.time, self.current.belief.model.step_seconds)
         order = np.argsort(steps, kind="stable")
         order = order[steps[order] > self.settled.step]
         distinct, starts = np.unique(steps[order], return_index=True)
         for step, rows in zip(distinct.tolist(), np.split(order, starts[1:]), strict=False):
-            earlier = [self._readings[step]] if step in self._readings else []
-            self._readings[step] = Readings.joined([*earlier, readings.where(rows)])
-        return float(distinct[0]) if len(distinct) else math.inf
+            earlier = [by_step[step]] if step in by_step else []
+            by_step[step] = Readings.joined([*earlier, readings.where(rows)])
+        return set(distinct.tolist())
 
     def _move_to(self, step: int, window_start: int) -> None:
         self.on_step(self.current.step)
@@ -96,6 +111,8 @@ class Tracker:
             state = state.changed(ruling)
         if step in self._readings:
             state = state.absorb(self._readings[step])
+            if others := {name: e[step] for name, e in self._others.items() if step in e}:
+                state = state.beside(others)
         for change in (each for each in changes if not isinstance(each, Ruling)):
             state = state.changed(change)
         self.current, self._next = state, None

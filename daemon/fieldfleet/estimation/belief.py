@@ -43,14 +43,22 @@ class Observations(NamedTuple):
         return cls(distinct, sum_by(group, share * readings[order], len(distinct)), 1 / total)
 
 
-class Belief(Protocol):
-    """The distribution of the field u at one step. Vectors are indexed by site."""
+class Marginals(Protocol):
+    """The field u at one step, a site at a time. Vectors are indexed by site."""
 
     @property
     def model(self) -> FieldModel: ...
 
     @property
     def step(self) -> int: ...
+
+    def mean(self) -> Floats: ...
+
+    def variance(self) -> Floats: ...
+
+
+class Belief(Marginals, Protocol):
+    """Its whole distribution."""
 
     def predict(self, steps: int = 1, wind: Wind | None = None) -> Self:
         """The belief that many steps later, with no readings. `wind` overrides the model's."""
@@ -60,10 +68,6 @@ class Belief(Protocol):
 
     def reset(self, model: FieldModel | None = None) -> Self:
         """The prior at this step, of this model or of another on the same grid."""
-
-    def mean(self) -> Floats: ...
-
-    def variance(self) -> Floats: ...
 
     def covariance(self, rows: Ints, cols: Ints) -> Floats:
         """A block of the error covariance Σt, as a new array."""

@@ -47,6 +47,8 @@ class TableSettings(Section):
     """The [tables] section of the config; each key is also a flag."""
 
     value: str | None = None
+    by: str | None = None
+    variance: str | None = None
     time: str | None = None
     node: str | None = None
     lat: str | None = None

@@ -2,13 +2,14 @@
 
 import csv
 from collections import deque
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass
 from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 
+from fieldfleet.arrays import Floats
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.linalg import slices
@@ -17,25 +18,44 @@ from fieldfleet.files.geojson_out import feature_collection
 from fieldfleet.files.netcdf_out import write_netcdf
 from fieldfleet.files.pictures import draw_map
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.quantities import by_quantity, first_of, labelled
 from fieldfleet.model.readings import start_of
 from fieldfleet.wire.encode import dumps, places
 from fieldfleet.wire.times import rfc3339
 
+_LAYERS = ("mean", "std")
+
 
 @dataclass(frozen=True, eq=False)
 class Maps:
+    """Of one quantity, or of several by name."""
+
     grid: Grid
     step_seconds: float
-    units: str
-    estimates: Iterable[Estimate]
+    units: str | Mapping[str, str]
+    estimates: Iterable[Estimate | Mapping[str, Estimate]]
 
     def last(self) -> tuple[Estimate, str]:
+        """Of the first quantity."""
+        each, time = self.last_of_each()
+        return first_of(each), time
+
+    def last_of_each(self) -> tuple[Mapping[str, Estimate], str]:
         """For the formats that hold one step."""
-        (estimate,) = deque(self.estimates, maxlen=1)
-        return estimate, self.time_of(estimate)
+        (last,) = deque(self.estimates, maxlen=1)
+        each = by_quantity(last)
+        return each, self.time_of(first_of(each))
 
     def time_of(self, estimate: Estimate) -> str:
         return rfc3339(np.array([start_of(estimate.step, self.step_seconds)]))[0]
+
+
+def _layers(estimates: Estimate | Mapping[str, Estimate]) -> dict[str, Floats]:
+    return {
+        labelled(name, layer): getattr(each, layer)
+        for name, each in by_quantity(estimates).items()
+        for layer in _LAYERS
+    }
 
 
 def _netcdf(path: Path, maps: Maps) -> None:
@@ -45,50 +65,45 @@ def _netcdf(path: Path, maps: Maps) -> None:
 def _geotiff(path: Path, maps: Maps) -> None:
     import rasterio
 
-    (estimate, time), grid = maps.last(), maps.grid
+    (estimates, time), grid = maps.last_of_each(), maps.grid
+    layers, units = _layers(estimates), by_quantity(maps.units)
     with rasterio.open(
         path,
         "w",
         driver="GTiff",
         width=grid.cols,
         height=grid.rows,
-        count=2,
+        count=len(layers),
         dtype="float32",
         nodata=np.nan,
         compress="deflate",
         crs=grid.projection.crs.to_wkt() if grid.projection.on_earth else None,
         transform=rasterio.Affine(grid.dx, 0, grid.west, 0, -grid.dy, grid.north),
     ) as raster:
-        raster.write(grid.image(np.array([estimate.mean, estimate.std], np.float32)))
-        raster.descriptions, raster.units = ("mean", "std"), (maps.units,) * 2
-        raster.update_tags(time=time, step=estimate.step)
+        raster.write(grid.image(np.array(list(layers.values()), np.float32)))
+        raster.descriptions = tuple(layers)
+        raster.units = tuple(units[name] for name in estimates for _ in _LAYERS)
+        raster.update_tags(time=time, step=first_of(estimates).step)
 
 
 def _geojson(path: Path, maps: Maps) -> None:
-    (estimate, time), grid = maps.last(), maps.grid
+    (estimates, time), grid = maps.last_of_each(), maps.grid
+    layers = {"pixel": grid.pixel_of_site, **_layers(estimates)}
     with path.open("wb") as file:
-        head = {
-            "type": "FeatureCollection",
-            "time": time,
-            "step": estimate.step,
-            "units": maps.units,
-        }
+        head = {"type": "FeatureCollection", "time": time, "step": first_of(estimates).step}
+        head |= {labelled(name, "units"): each for name, each in by_quantity(maps.units).items()}
         file.write(dumps(head)[:-1] + b',"features":[')
         for part in slices(grid.sites, 10_000):
-            pixels = grid.pixel_of_site[part]
-            x, y = grid.centres(pixels)
+            x, y = grid.centres(grid.pixel_of_site[part])
             boxes = (
                 np.column_stack([x, y, x, y]) + np.array([-grid.dx, -grid.dy, grid.dx, grid.dy]) / 2
             )
-            rows = zip(
-                pixels.tolist(),
-                estimate.mean[part].tolist(),
-                estimate.std[part].tolist(),
-                strict=True,
-            )
-            about = ({"pixel": pixel, "mean": mean, "std": std} for pixel, mean, std in rows)
+            rows = zip(*(each[part].tolist() for each in layers.values()), strict=True)
+            about = (dict(zip(layers, row, strict=True)) for row in rows)
             features = feature_collection(grid.projection, boxes, about)["features"]
-            file.write(b"," * bool(part.start) + dumps(features)[1:-1])
+            if part.start:
+                file.write(b",")
+            file.write(dumps(features)[1:-1])
         file.write(b"]}")
 
 
@@ -97,17 +112,16 @@ def _csv(path: Path, maps: Maps) -> None:
     centres, pixels = places(grid, *grid.centres(grid.pixel_of_site)), grid.pixel_of_site.tolist()
     with path.open("w", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        writer.writerow(["time", "pixel", *centres[0], "mean", "std"])
-        for estimate in maps.estimates:
-            time = maps.time_of(estimate)
-            rows = zip(pixels, centres, estimate.mean.tolist(), estimate.std.tolist(), strict=True)
-            writer.writerows(
-                (time, pixel, *at.values(), mean, std) for pixel, at, mean, std in rows
-            )
+        for index, estimates in enumerate(maps.estimates):
+            time, layers = maps.time_of(first_of(by_quantity(estimates))), _layers(estimates)
+            if not index:
+                writer.writerow(["time", "pixel", *centres[0], *layers])
+            rows = zip(pixels, centres, *(each.tolist() for each in layers.values()), strict=True)
+            writer.writerows((time, pixel, *at.values(), *values) for pixel, at, *values in rows)
 
 
 def _png(path: Path, maps: Maps) -> None:
-    draw_map(path, *maps.last(), maps.units)
+    draw_map(path, *maps.last_of_each(), maps.units)
 
 
 Writer = Callable[[Path, Maps], None]

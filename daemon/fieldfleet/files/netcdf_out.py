@@ -1,6 +1,6 @@
 """Maps as CF NetCDF."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -13,6 +13,7 @@ from fieldfleet.files.netcdf_cf import TIME_AXIS, axis_attributes
 from fieldfleet.files.netcdf_in import GridFile
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import LON_LAT, Projection
+from fieldfleet.model.quantities import by_quantity, first_of, labelled
 from fieldfleet.model.readings import start_of
 
 _ABOUT = {
@@ -35,8 +36,9 @@ def _images(estimate: Estimate) -> dict[str, Floats]:
     return dict(zip(_LONG_NAMES, map(estimate.grid.image, layers), strict=False))
 
 
-def _attributes(name: str, units: str) -> dict[str, Any]:
-    return {"long_name": _LONG_NAMES[name], **({"units": units} if units else {})}
+def _attributes(name: str, units: str, quantity: str = "") -> dict[str, Any]:
+    long_name = f"{quantity}: {_LONG_NAMES[name]}" if quantity else _LONG_NAMES[name]
+    return {"long_name": long_name, **({"units": units} if units else {})}
 
 
 def write_like(path: Path, source: GridFile, estimates: Sequence[Estimate]) -> None:
@@ -59,7 +61,11 @@ def write_like(path: Path, source: GridFile, estimates: Sequence[Estimate]) -> N
 
 
 def write_netcdf(
-    path: Path, grid: Grid, step_seconds: float, units: str, estimates: Iterable[Estimate]
+    path: Path,
+    grid: Grid,
+    step_seconds: float,
+    units: str | Mapping[str, str],
+    estimates: Iterable[Estimate | Mapping[str, Estimate]],
 ) -> None:
     """On the grid's own coordinates, north first. Each time is the start of its step."""
     import netCDF4
@@ -92,14 +98,11 @@ def write_netcdf(
                     del about["axis"]
                     add(name, ("y", "x"), about)[:] = values
                 located = {"coordinates": "lat lon", "crs": f"EPSG:{code}"}  # which GDAL reads
-        for index, estimate in enumerate(estimates):
-            time[index] = start_of(estimate.step, step_seconds)
-            for name, image in _images(estimate).items():
-                if name not in dataset.variables:
-                    add(
-                        name,
-                        ("time", "y", "x"),
-                        _attributes(name, units) | located,
-                        fill_value=np.nan,
-                    )
-                dataset[name][index] = image
+        for index, each in enumerate(estimates):
+            time[index] = start_of(first_of(by_quantity(each)).step, step_seconds)
+            for quantity, estimate in by_quantity(each).items():
+                for layer, image in _images(estimate).items():
+                    if (name := labelled(quantity, layer)) not in dataset.variables:
+                        about = _attributes(layer, by_quantity(units)[quantity], quantity)
+                        add(name, ("time", "y", "x"), about | located, fill_value=np.nan)
+                    dataset[name][index] = image

@@ -1,6 +1,6 @@
 """Pictures for people."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,6 +15,7 @@ from fieldfleet.files.atomic import output, require_writable
 from fieldfleet.learning.fitting import Fit
 from fieldfleet.learning.report import variogram
 from fieldfleet.model.grid import Grid
+from fieldfleet.model.quantities import by_quantity
 
 _MOST_DOTS = 30_000
 
@@ -83,17 +84,24 @@ def draw_errors(path: Path, errors: dict[str, list[list[float]]], units: str) ->
         panel.legend()
 
 
-def draw_map(path: Path, estimate: Estimate, time: str, units: str) -> None:
-    grid, label = estimate.grid, units.replace("$", r"\$")
-    with picture(path, (12, 5.5)) as figure:
+def draw_map(
+    path: Path,
+    estimate: Estimate | Mapping[str, Estimate],
+    time: str,
+    units: str | Mapping[str, str],
+) -> None:
+    estimates = by_quantity(estimate)
+    with picture(path, (12, 5.5 * len(estimates))) as figure:
         figure.suptitle(time)
-        layers = ("mean", estimate.mean, "viridis"), ("standard deviation", estimate.std, "magma")
-        for panel, (title, values, colours) in zip(figure.subplots(1, 2), layers, strict=True):
-            figure.colorbar(
-                show_image(panel, grid, grid.image(values), cmap=colours), label=label, shrink=0.8
-            )
-            panel.set_title(title)
-            panel.locator_params(nbins=5)
+        rows = figure.subplots(len(estimates), 2, squeeze=False)
+        for (name, each), panels in zip(estimates.items(), rows, strict=True):
+            grid, label = each.grid, by_quantity(units)[name].replace("$", r"\$")
+            layers = ("mean", each.mean, "viridis"), ("standard deviation", each.std, "magma")
+            for panel, (title, values, colours) in zip(panels, layers, strict=True):
+                shown = show_image(panel, grid, grid.image(values), cmap=colours)
+                figure.colorbar(shown, label=label, shrink=0.8)
+                panel.set_title(f"{name} {title}".strip())
+                panel.locator_params(nbins=5)
 
 
 def draw_fit(path: Path, fit: Fit) -> None:

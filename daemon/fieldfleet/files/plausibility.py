@@ -115,9 +115,10 @@ class Mixture:
             return None
         index = min(mixed, key=lambda each: not names_a_quantity(self._header[each]))
         name, kinds = self._header[index].strip(), sorted(self._kinds[index])
+        each = f", map each with --by {shlex.quote(name)}" if names_a_quantity(name) else ""
         return (
             f"its values are of several kinds, by '{name}' ({', '.join(kinds[:12])[:300]}); choose "
-            f"one with --where {shlex.quote(f'{name}={kinds[0]}')}, or add --trust mixed"
+            f"one with --where {shlex.quote(f'{name}={kinds[0]}')}{each}, or add --trust mixed"
         )
 
 

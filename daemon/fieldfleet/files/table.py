@@ -34,6 +34,7 @@ class Table:
     zone: str | None = None  # that its times were taken to be in, if they name none
     notes: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()  # each says what is implausible, and which flag settles it
+    label: str = ""  # the column or the kind that it is, in a file of several quantities
 
     @property
     def timed(self) -> bool:

@@ -89,18 +89,18 @@ class Layout:
             codes, cells = pandas.factorize(chunk.text(index))
             seen = self._seen.setdefault(index, set())
             seen.update(cells[:_MOST_LISTED] if len(seen) < _MOST_LISTED else ())
-            yield index, np.array([_matches(cell, wanted) for cell in cells], bool)[codes]
+            yield index, np.array([matches(cell, wanted) for cell in cells], bool)[codes]
 
     def require_a_match(self) -> None:
         for index, wanted in self.conditions.items():
             seen = self._seen.get(index, set())
-            if seen and not any(_matches(cell, wanted) for cell in seen):
+            if seen and not any(matches(cell, wanted) for cell in seen):
                 listed = ", ".join(map(repr, sorted(seen)[:_MOST_LISTED]))
                 name = self.sheet.header[index].strip()
                 raise InputError(f"has no row for --where {name}={wanted[0]}; it has {listed}")
 
 
-def _matches(cell: str, wanted: list[str]) -> bool:
+def matches(cell: str, wanted: list[str]) -> bool:
     """As text, as numbers, so that 5 finds 5.0, or within a range such as 0..5."""
     if cell.strip() in wanted:
         return True
@@ -224,5 +224,6 @@ def _only_value(sheet: Sheet, sample: Chunk, used: set[int], needed: bool | None
     if len(options) > 1 or (needed and not options):
         names = ", ".join(header[index].strip() for index in options)[:600]
         cause = f"several columns that could be the value ({names})" if options else "no values"
-        raise InputError(f"has {cause}; choose the column with --value")
+        several = ", or several with commas between them" if options else ""
+        raise InputError(f"has {cause}; choose the column with --value{several}")
     return {"value": options[0]} if options else {}

@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Collection
+from contextlib import AbstractContextManager
 from dataclasses import replace
 from functools import partial
 from itertools import chain
@@ -51,6 +52,17 @@ def read_one(
 
     `shared_node` is the name of that file's column of nodes.
     """
+    with opened(path, settings) as sheet:
+        sample = next(sheet.chunks, None)
+        reader = _Reader(sheet, sample, settings, values, listing, shared_node)
+        for chunk in chain([sample] if sample else [], sheet.chunks):
+            reader.take(chunk)
+            progress(sheet.share_read())
+        return reader.table(path)
+
+
+def opened(path: Path, settings: TableSettings) -> AbstractContextManager[Sheet]:
+    """Its header is the first row that names a place, or else a time."""
 
     def names_a_place(row: list[str]) -> bool:
         return has_position(find_columns(row, settings, strict=False))
@@ -61,13 +73,7 @@ def read_one(
     def names_a_time_and_more(row: list[str]) -> bool:
         return names_something(row) and not any(":" in each.rstrip()[-1:] for each in row)
 
-    with open_sheet(path, (names_a_place, names_a_time_and_more), settings.encoding) as sheet:
-        sample = next(sheet.chunks, None)
-        reader = _Reader(sheet, sample, settings, values, listing, shared_node)
-        for chunk in chain([sample] if sample else [], sheet.chunks):
-            reader.take(chunk)
-            progress(sheet.share_read())
-        return reader.table(path)
+    return open_sheet(path, (names_a_place, names_a_time_and_more), settings.encoding)
 
 
 class _Tally:

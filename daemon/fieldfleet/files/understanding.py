@@ -1,6 +1,8 @@
 """What was understood of a file, for people to check, and a table as a clean CSV."""
 
 import csv
+import math
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from enum import StrEnum
 from pathlib import Path
@@ -18,7 +20,8 @@ from fieldfleet.files.sheet import CHUNK
 from fieldfleet.files.table import Table
 from fieldfleet.files.text import as_text
 from fieldfleet.model.projection import LON_LAT, Projection
-from fieldfleet.model.readings import is_censored, spell_censored, start_of
+from fieldfleet.model.quantities import by_quantity
+from fieldfleet.model.readings import spell_censored, start_of
 from fieldfleet.wire.times import rfc3339
 
 
@@ -122,28 +125,35 @@ def about_area(path: Path, crs: str | None) -> dict[str, Any]:
     }
 
 
-def write_clean(path: Path, table: Table) -> None:
-    """In degrees if it is on Earth. A role that the table has not is left out."""
+def write_clean(path: Path, tables: Table | Mapping[str, Table]) -> None:
+    """In degrees if it is on Earth. A role that the table has not is left out.
+
+    Named quantities come one after the other, with their names in a last column.
+    """
     if path.suffix.lower() != ".csv":
         raise InputError(f"{path}: the clean table's name ends in .csv")
-    table = _in_degrees(table)
-    whole = table.readings
-    stated = bool((np.isfinite(whole.variance)).any())
+    each = by_quantity(tables)
+    stated = any(np.isfinite(table.readings.variance).any() for table in each.values())
     with output(path) as scratch, scratch.open("w", encoding="utf-8", newline="") as file:
         writer = csv.writer(file, lineterminator="\n")
-        for start in range(0, len(table.lines), CHUNK):
-            part = whole.where(np.arange(start, min(start + CHUNK, len(table.lines))))
-            columns: dict[str, Any] = {"time": rfc3339(part.time)} if table.timed else {}
-            columns["node"] = map(as_text, part.node)
-            places = (
-                {"lat": part.y, "lon": part.x} if table.in_degrees else {"x": part.x, "y": part.y}
-            )
-            columns |= {name: each.tolist() for name, each in places.items()}
-            if "value" in table.columns:
-                columns["value"] = map(spell_censored, part.value.tolist(), part.variance.tolist())
-            if stated:
-                unstated = np.isnan(part.variance) | is_censored(part.variance)
-                columns["variance"] = np.where(unstated, None, part.variance).tolist()  # type: ignore[call-overload]
-            if not start:
-                writer.writerow(columns)
-            writer.writerows(zip(*columns.values(), strict=True))
+        for name, table in each.items():
+            for columns in _clean_chunks(_in_degrees(table), stated):
+                if any(each):
+                    columns["quantity"] = [name] * len(columns["node"])
+                if not file.tell():
+                    writer.writerow(columns)
+                writer.writerows(zip(*columns.values(), strict=True))
+
+
+def _clean_chunks(table: Table, with_variance: bool) -> Iterator[dict[str, Any]]:
+    for start in range(0, len(table.lines), CHUNK):
+        part = table.readings.where(np.arange(start, min(start + CHUNK, len(table.lines))))
+        columns: dict[str, Any] = {"time": rfc3339(part.time)} if table.timed else {}
+        columns["node"] = list(map(as_text, part.node))
+        places = {"lat": part.y, "lon": part.x} if table.in_degrees else {"x": part.x, "y": part.y}
+        columns |= {name: each.tolist() for name, each in places.items()}
+        if "value" in table.columns:
+            columns["value"] = map(spell_censored, part.value.tolist(), part.variance.tolist())
+        if with_variance:
+            columns["variance"] = [e if math.isfinite(e) else None for e in part.variance.tolist()]
+        yield columns

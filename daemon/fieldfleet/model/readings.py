@@ -97,6 +97,7 @@ class Reading(NamedTuple):
     value: float
     variance: float | None = None
     id: str | None = None
+    quantity: str = ""  # the first, if it is not named
 
 
 class Readings(NamedTuple):

@@ -1,7 +1,7 @@
 """Ways for all the robots that cannot get everywhere in a step, planned one robot at a time."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
 from typing import Any, NamedTuple
@@ -30,14 +30,21 @@ class Vehicle:
     name: str
     place: Floats
     reach: float  # in one step
-    noise: float
-    slack: Floats | None = None  # see Traveller
+    noise: float | Floats  # see Traveller,
+    slack: Floats | None = None  # and likewise
+
+    @property
+    def noises(self) -> Floats:
+        return np.atleast_1d(self.noise)
+
+    def carries(self, quantity: int) -> bool:
+        return bool(np.isfinite(self.noises[quantity]))
 
 
 class _Intent(NamedTuple):
     pixels: Ints
     steps: Floats  # in which each will be read
-    noise: float
+    noise: Floats  # (quantities,)
     beacon: int  # the distant pixel that it is heading for, or OUTSIDE
 
 
@@ -50,13 +57,15 @@ class FleetRoutes:
 
     def remembered(self) -> dict[str, Any]:
         return {
-            name: [each.pixels.tolist(), each.steps.tolist(), each.noise, each.beacon]
+            name: [each.pixels.tolist(), each.steps.tolist(), each.noise.tolist(), each.beacon]
             for name, each in self._intents.items()
         }
 
     def recall(self, remembered: Mapping[str, Any]) -> None:
         self._intents = {
-            name: _Intent(np.array(pixels, np.int64), np.array(steps, float), noise, beacon)
+            name: _Intent(
+                np.array(pixels, np.int64), np.array(steps, float), np.atleast_1d(noise), beacon
+            )
             for name, (pixels, steps, noise, beacon) in remembered.items()
         }
 
@@ -78,9 +87,11 @@ class FleetRoutes:
         importance: Floats,
         allowed: Bools,
         search: Search,
+        further: Sequence[tuple[Outlook, Floats]] = (),
     ) -> list[Floats]:
-        """Each vehicle's waypoints for the step."""
-        lookahead, step = Lookahead(outlook, roads, importance), outlook.belief.step
+        """Each vehicle's waypoints for the step. `further` is the like for other quantities."""
+        others = tuple(Lookahead(each, roads, weights) for each, weights in further)
+        lookahead, step = Lookahead(outlook, roads, importance, others), outlook.belief.step
         beacons = cache(partial(_Beacons, lookahead, allowed))
         ways: dict[int, Floats] = {}
         # Whoever plans first has first pick, and whoever plans last may run out of time.
@@ -135,7 +146,7 @@ class FleetRoutes:
             robot, self._near(vehicle, roads, step), far, worth, search.rng
         )
         heading = OUTSIDE if beacon == OUTSIDE else int(far[beacon])
-        self._intents[vehicle.name] = _Intent(pixels, step + ahead, vehicle.noise, heading)
+        self._intents[vehicle.name] = _Intent(pixels, step + ahead, vehicle.noises, heading)
         return pixels
 
     def _near(self, vehicle: Vehicle, roads: Roads, step: int) -> Course:
@@ -143,13 +154,13 @@ class FleetRoutes:
         middles = np.array([each.pixels[len(each.pixels) // 2] for each in intents], np.int64)
         nearest = np.argsort(roads.straight(vehicle.place, middles), kind="stable")[:_NEIGHBOURS]
         rows = [
-            (pixel, when - step, intents[index].noise)
+            (pixel, when - step, *intents[index].noise)
             for index in nearest
             for pixel, when in zip(intents[index].pixels, intents[index].steps, strict=True)
             if when >= step
         ]
-        pixels, ahead, noise = np.reshape(rows, (-1, 3)).T
-        return Course(pixels.astype(np.int64), ahead, noise)
+        table = np.reshape(rows, (-1, 2 + len(vehicle.noises)))
+        return Course(table[:, 0].astype(np.int64), table[:, 1], table[:, 2:])
 
     def _first_step(self, vehicle: Vehicle, pixels: Ints, roads: Roads) -> Floats:
         hop, ahead = self._layout(vehicle, roads)
@@ -163,22 +174,20 @@ class _Beacons:
     """A lattice over the whole area, with what one reading at each point would remove now."""
 
     def __init__(self, lookahead: Lookahead, allowed: Bools) -> None:
-        self._roads, belief = lookahead.roads, lookahead.outlook.belief
-        grid, roads = belief.model.grid, lookahead.roads
+        self._lookahead, roads, grid = lookahead, lookahead.roads, lookahead.roads.grid
         count = _BEACONS if roads.open else int(np.clip(_BEACON_PIXELS // grid.size, 4, _BEACONS))
         usable = np.flatnonzero(allowed[grid.pixel_of_site])
         sites = grid.lattice(count, usable)[0] if len(usable) else usable
         mapped, stands_for = grid.lattice(16 * _BEACONS)
-        self._pixels, self._range = grid.pixel_of_site[sites], belief.model.range
-        self._variance = belief.variance()[sites]
-        self._influence = belief.covariance(sites, mapped) ** 2 @ sum_by(
-            stands_for, lookahead.importance
-        )
-        self._persistence = lookahead.outlook.persistence
+        self._pixels, self._variance, self._influence = grid.pixel_of_site[sites], [], []
+        for each in (lookahead, *lookahead.further):
+            belief, importance = each.outlook.belief, sum_by(stands_for, each.importance)
+            self._variance.append(belief.variance()[sites])
+            self._influence.append(belief.covariance(sites, mapped) ** 2 @ importance)
 
     def open_to(self, robot: Traveller, claimed: Ints) -> tuple[Ints, Floats]:
         """Those that the robot can reach, worth less the nearer another robot's goal they are."""
-        roads, grid = self._roads, self._roads.grid
+        roads, grid = self._lookahead.roads, self._lookahead.roads.grid
         usable = roads.region[self._pixels] == roads.region_at(robot.place)
         if robot.slack is not None:
             usable &= roads.straight(robot.place, self._pixels) <= robot.slack[self._pixels]
@@ -188,7 +197,11 @@ class _Beacons:
         )
         # A robot minds its share of the area, or as far as a reading carries if that is less.
         share = math.sqrt(grid.sites * math.prod(grid.spacing) / (len(claimed) / 2 + 1))
-        unclaimed = (1 - np.exp(-2 * cdist(here, taken) / min(self._range, share))).prod(axis=1)
-        lasting = (self._persistence ** (2 * (map_times(robot.ahead) - robot.ahead[0]))).sum()
-        worth = lasting * unclaimed * self._influence / (self._variance + robot.noise + 1e-100)
+        worth, later = np.zeros(len(self._pixels)), map_times(robot.ahead) - robot.ahead[0]
+        for number, each, noise in self._lookahead.read_by(robot):
+            minded = min(each.outlook.belief.model.range, share)
+            unclaimed = (1 - np.exp(-2 * cdist(here, taken) / minded)).prod(axis=1)
+            lasting = (each.outlook.persistence ** (2 * later)).sum()
+            unknown = self._variance[number] + noise + 1e-100
+            worth += lasting * unclaimed * self._influence[number] / unknown
         return self._pixels[usable], worth[usable]

@@ -6,7 +6,7 @@ end of the way also earns part of the worth of the best distant place, so that a
 an unknown region beyond its horizon.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +31,12 @@ class Course(NamedTuple):
 
     pixels: Ints
     ahead: Floats  # steps from the one being planned
-    noise: Floats
+    noise: Floats  # with several quantities, a column for each
+
+    def of(self, quantity: int) -> "Course":
+        noise = self.noise if self.noise.ndim == 1 else self.noise[:, quantity]
+        read = np.isfinite(noise)
+        return Course(self.pixels[read], self.ahead[read], noise[read])
 
 
 @dataclass(frozen=True, eq=False)
@@ -39,7 +44,7 @@ class Traveller:
     place: Floats
     hop: float  # the furthest from one reading to the next
     ahead: Floats  # when each layer's reading is taken
-    noise: float
+    noise: float | Floats  # or that of each probe, infinite for one that it lacks
     allowed: Bools  # (pixels,) where it may measure
     price: float  # of a unit of distance, in error
     previous: Ints  # what is left of the way it planned before
@@ -51,6 +56,12 @@ class Lookahead:
     outlook: Outlook
     roads: Roads
     importance: Floats  # (sites,)
+    further: tuple["Lookahead", ...] = ()  # of the other quantities
+
+    def read_by(self, robot: Traveller) -> list[tuple[int, "Lookahead", float]]:
+        """The number and the lookahead of each quantity that it has a probe for, and the noise."""
+        every = zip((self, *self.further), np.atleast_1d(robot.noise).tolist(), strict=True)
+        return [(n, each, noise) for n, (each, noise) in enumerate(every) if noise < np.inf]
 
     def plan(
         self,
@@ -64,9 +75,11 @@ class Lookahead:
         layers, away = self._layers(robot, rng)
         pixels = np.concatenate(layers)
         starts = np.cumsum([0, *map(len, layers)])
-        among, influence = self._matrices(
-            robot, pixels, np.repeat(robot.ahead, np.diff(starts)), others
-        )
+        ahead = np.repeat(robot.ahead, np.diff(starts))
+        matrices = [
+            each._matrices(replace(robot, noise=noise), pixels, ahead, others.of(number))
+            for number, each, noise in self.read_by(robot)
+        ]
         points = self.roads.pixel_points[pixels]
         ways, score, gone = np.zeros((1, 0), np.int64), np.zeros(1), np.zeros(1)
         for layer in range(len(layers)):
@@ -79,7 +92,8 @@ class Lookahead:
                 )
             else:
                 length = away[None, new]
-            gain = _gains(among, influence[layer], ways, new) * robot.allowed[pixels[new]]
+            gain = sum(_gains(among, influence[layer], ways, new) for among, influence in matrices)
+            gain = gain * robot.allowed[pixels[new]]
             possible = (length <= robot.hop * SLACK) | (length <= length.min())
             if robot.slack is not None:
                 stays = length <= length.min()

@@ -9,6 +9,7 @@ These are equations 25 and 52 of Roy, Simonetto and Leus (2016), in a form that 
 covariance and so needs no regularisation.
 """
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,6 +44,22 @@ class Objective:
         equal = np.ones(len(covariance))
         return cls((from_rows(covariance, covariance, covariance.diagonal(), equal),))
 
+    @classmethod
+    def summed(cls, parts: Sequence["Objective"], factors: Floats) -> "Objective":
+        """Of parts whose sensors' noise is the common one over their factor, or zero if unread.
+
+        A, G and r may all be multiplied by one number, and the error stays the same.
+        """
+        terms, unread = list[Candidates](), 0.0
+        for part, factor in zip(parts, factors, strict=True):
+            if factor == 1:
+                terms += part.terms
+            elif factor:
+                terms += [Candidates(factor * a, factor * g, total) for a, g, total in part.terms]
+            else:
+                unread += part.total
+        return cls((terms[0]._replace(total=terms[0].total + unread), *terms[1:]))
+
     @property
     def size(self) -> int:
         return len(self.terms[0].among)
@@ -53,7 +70,8 @@ class Objective:
 
     @property
     def noise_floor(self) -> float:
-        return _NOISE_FLOOR * float(self.terms[0].among.diagonal().max(initial=0)) + 1e-100
+        largest = max(float(term.among.diagonal().max(initial=0)) for term in self.terms)
+        return _NOISE_FLOOR * largest + 1e-100
 
     def error(self, chosen: Ints, noise: Floats | float) -> float:
         """With one sensor at each chosen candidate."""

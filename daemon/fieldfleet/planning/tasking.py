@@ -1,6 +1,6 @@
 """Shares the work of one step among the robots that are free for it."""
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -16,7 +16,8 @@ from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.planning.assignment import assign
 from fieldfleet.planning.fleet_routes import FleetRoutes, Vehicle
 from fieldfleet.planning.patterns import Lawnmower, random_walk
-from fieldfleet.planning.placement import Certificate, Placer, search_for
+from fieldfleet.planning.placement import Certificate, Placer, on_one_scale, search_for
+from fieldfleet.planning.problem import Search
 from fieldfleet.planning.roads import Roads
 from fieldfleet.planning.settings import PATTERNS, PlanningSettings, TravelSettings
 from fieldfleet.planning.terrain import Terrain
@@ -43,6 +44,15 @@ class Checks(NamedTuple):
 
 
 NO_CHECKS = Checks(np.zeros((0, 2)), ())
+
+
+class Wish(NamedTuple):
+    """Of one quantity."""
+
+    forecast: Forecast
+    expected: tuple[Ints, Floats]  # the sites and noise of readings that will come anyway
+    errands: Ints
+    checks: Checks
 
 
 class Tasking:
@@ -83,16 +93,26 @@ class Tasking:
         should_stop: Callable[[], bool],
         checks: Checks = NO_CHECKS,
     ) -> tuple[Ways, Certificate | None]:
-        """`fleets` are the robots to count on, and those in doubt, who get what is left over.
+        """As `serve`, for one quantity."""
+        return self.serve([Wish(forecast, expected, errands, checks)], roads, fleets, should_stop)
 
-        `expected` are the sites and noise of readings that will come anyway.
-        """
-        (belief, wind, weights), (trusted, doubted) = forecast, fleets
-        terrain = replace(self._terrain, importance=self._terrain.importance * weights)
-        search = search_for(self._settings, belief.step, should_stop)
-        placer = Placer(belief, terrain, self._settings, search).counting(*expected)
-        ways = self._check([e for e in trusted if e.name not in checks.unfit], roads, checks.places)
-        ways |= self._run_errands([e for e in trusted if e.name not in ways], roads, errands)
+    def serve(
+        self,
+        wishes: Sequence[Wish],
+        roads: Roads,
+        fleets: tuple[list[Vehicle], list[Vehicle]],
+        should_stop: Callable[[], bool],
+    ) -> tuple[Ways, Certificate | None]:
+        """`fleets` are the robots to count on, and those in doubt, who get what is left over."""
+        (trusted, doubted), wind = fleets, wishes[0].forecast.wind
+        search = search_for(self._settings, wishes[0].forecast.belief.step, should_stop)
+        first, *further = (self._placer(each, search) for each in wishes)
+        placer, ways = replace(first, further=tuple(further)), Ways()
+        for index, wish in enumerate(wishes):
+            able = [e for e in trusted if e.carries(index) and e.name not in ways]
+            fit = [each for each in able if each.name not in wish.checks.unfit]
+            ways |= self._check(fit, roads, wish.checks.places)
+            ways |= self._run_errands([e for e in able if e.name not in ways], roads, wish.errands)
         placer = placer.counting(*_readings(trusted, ways, roads))
         free = [each for each in trusted if each.name not in ways]
         planned, certificate = self._share(placer, wind, roads, free, self._routes[0])
@@ -106,10 +126,15 @@ class Tasking:
                 del planned[vehicle.name]
         if doubted:
             after = placer.counting(*_readings(free, planned, roads))
-            after = replace(after, settings=self._settings.without_threshold(), certifies=False)
+            after = after.for_every_sensor()
             ways |= self._share(after, wind, roads, doubted, self._routes[1])[0]
         self._parked = dict(list(self._parked.items())[-64:])
         return ways | planned, certificate
+
+    def _placer(self, wish: Wish, search: Search) -> Placer:
+        belief, _, weights = wish.forecast
+        terrain = replace(self._terrain, importance=self._terrain.importance * weights)
+        return Placer(belief, terrain, self._settings, search).counting(*wish.expected)
 
     def onward(self, vehicle: Vehicle, roads: Roads, step: int) -> list[Floats]:
         """After `plan`: where a robot that arrives early should read next."""
@@ -179,13 +204,17 @@ class Tasking:
             group = [each for each, own in zip(unbound, regions, strict=True) if own == region]
             usable = (allowed & (roads.region[:-1] == region))[grid.pixel_of_site]
             if usable.any():
-                certificates.append(self._place(placer.within(usable), roads, group, ways))
+                certificates.append(self._place_kits(placer.within(usable), roads, group, ways))
                 placer = placer.counting(*_readings(group, ways, roads))
         routes.keep_only({each.name for each in bound})
         if bound:
-            outlook, importance = Outlook(placer.informed, wind), placer.terrain.importance
+            (outlook, importance), *further = (
+                (Outlook(each.informed, wind), each.terrain.importance) for each in placer.parts
+            )
             with single_thread():
-                found = routes.plan(bound, outlook, roads, importance, allowed, placer.search)
+                found = routes.plan(
+                    bound, outlook, roads, importance, allowed, placer.search, further
+                )
             ways |= {each.name: way for each, way in zip(bound, found, strict=True)}
         return ways, certificates[0] if len(certificates) == 1 and not bound else None
 
@@ -195,6 +224,25 @@ class Tasking:
         spare = np.inf if vehicle.slack is None else vehicle.slack[roads.pixel(vehicle.place)]
         return bool(min(vehicle.reach, spare / 2) < across or self._travel.price > 0)
 
+    def _place_kits(
+        self, placer: Placer, roads: Roads, group: list[Vehicle], ways: Ways
+    ) -> Certificate | None:
+        """Robots with the same probes are placed together, given where the others go.
+
+        Those with the most probes choose first, and again once the rest have chosen.
+        """
+        kits: dict[tuple[bool, ...], list[Vehicle]] = {}
+        for each in group:
+            kits.setdefault(tuple(np.isfinite(each.noises).tolist()), []).append(each)
+        if len(kits) == 1:
+            return self._place(placer, roads, group, ways)
+        order = sorted(kits, key=lambda kit: (sum(kit), kit), reverse=True)
+        for kit in order + order[:-1]:
+            rest = [each for each in group if each not in kits[kit]]
+            given = placer.counting(*_readings(rest, ways, roads))
+            self._place(given.for_every_sensor(), roads, kits[kit], ways)
+        return None
+
     def _place(
         self, placer: Placer, roads: Roads, group: list[Vehicle], ways: Ways
     ) -> Certificate | None:
@@ -203,8 +251,10 @@ class Tasking:
         goals = self._parked.pop(names, None) if self._settings.planner == "parked" else None
         usable = placer.terrain.allowed
         if goals is None or not usable[roads.grid.site_of_pixel[list(goals.values())]].all():
-            noise = np.array([each.noise for each in group])
-            sites, certificate = placer.place(noise)
+            noises = np.array([each.noises for each in group])
+            sites, certificate = placer.place(noises)
+            noise, _, alike = on_one_scale(noises)
+            certificate = certificate if alike else None
             pixels = roads.grid.pixel_of_site[sites]
             taken = assign(_distances(pixels, group, roads), noise)
             goals = {names[robot]: int(pixel) for robot, pixel in zip(taken, pixels, strict=True)}
@@ -240,5 +290,5 @@ def _readings(vehicles: list[Vehicle], ways: Ways, roads: Roads) -> tuple[Ints, 
     """The sites at which the vehicles' ways end, where that is in the area, and their noise."""
     going = [each for each in vehicles if each.name in ways]
     ends = np.array([roads.pixel(ways[each.name][-1]) for each in going], np.int64)
-    sites, noise = roads.grid.site_of_pixel[ends], np.array([each.noise for each in going])
+    sites, noise = roads.grid.site_of_pixel[ends], np.array([each.noises for each in going])
     return sites[sites != OUTSIDE], noise[sites != OUTSIDE]

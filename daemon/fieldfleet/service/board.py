@@ -10,6 +10,7 @@ from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.model.field import FieldModel
+from fieldfleet.model.quantities import UNNAMED
 from fieldfleet.service.config import Config
 from fieldfleet.service.metrics import Metrics
 from fieldfleet.wire.encode import Document
@@ -64,8 +65,10 @@ class Board:
         estimator: Estimator,
         unready: Callable[[], list[str]],
         unhealthy: Callable[[], list[str]],
+        quantity: str = UNNAMED,
     ) -> None:
-        self.config, self.metrics = config, metrics
+        self.config, self.metrics, self.quantity = config, metrics, quantity
+        self.boards = {quantity: self}  # of every quantity, on the first one's
         self.estimator, self.estimate = estimator, estimator.published()
         self.unready, self.unhealthy = unready, unhealthy
         self.outcome: Outcome | None = None
@@ -73,10 +76,14 @@ class Board:
         self.scale = ColourScale.of(estimator.model)
         self.truth: tuple[int, Floats] | None = None  # a step and its field, if a simulator says
         self.on_step: Callable[[], object] = lambda: None
-        self._kept = max(
-            2, min(config.http.history, _HISTORY_BYTES // (32 * self.estimate.grid.sites))
-        )
+        step_bytes = 32 * self.estimate.grid.sites * len(config.quantities)
+        self._kept = max(2, min(config.http.history, _HISTORY_BYTES // step_bytes))
         self._furthest = estimator, estimator
+
+    @property
+    def own(self) -> Config:
+        """The config as its quantity sees it."""
+        return self.config.of(self.quantity)
 
     def show(self, estimator: Estimator, outcome: Outcome, summary: Document) -> None:
         estimate, told = outcome.published, self.truth

@@ -12,7 +12,7 @@ from pydantic import BaseModel, Field, PrivateAttr, ValidationError, model_valid
 
 from fieldfleet.engine.bounds import Bounds
 from fieldfleet.engine.duty import watch_sites
-from fieldfleet.engine.engine import Engine
+from fieldfleet.engine.engine import Engine, Models
 from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.sizing import Sizing
@@ -31,16 +31,25 @@ from fieldfleet.model.distance import Distance
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.quantities import UNNAMED, by_quantity
 from fieldfleet.model.settings import AreaSettings, CovariateSettings, FieldSettings
 from fieldfleet.model.transfer import model_on, with_places
 from fieldfleet.planning.terrain import Terrain
+from fieldfleet.section import suggest
 from fieldfleet.service.cluster import cluster_at
-from fieldfleet.service.memory import require_memory
+from fieldfleet.service.memory import require_memory, require_memory_for_all
+from fieldfleet.service.quantity_settings import Quantities, QuantitySettings, ValueLimits, stated
 from fieldfleet.service.settings import BrokerSettings, HttpSettings, MqttSettings, StorageSettings
 from fieldfleet.wire.settings import LimitSettings
 from fieldfleet.wire.sources import Source
 
 _MAX_BYTES = 10_000_000
+_OF_ONE_QUANTITY = {
+    "threshold": {"limit"},
+    "map": {"units", "min", "max"},
+    "limits": {"min_value", "max_value"},
+    "sensors": {"scale"},
+}
 
 Settings = TypeVar("Settings", bound=BaseModel)
 
@@ -48,6 +57,7 @@ Settings = TypeVar("Settings", bound=BaseModel)
 class Config(EngineSettings):
     area: AreaSettings | None = None
     field: FieldSettings | None = None
+    quantity: Quantities = Field(default_factory=dict)
     covariate: tuple[CovariateSettings, ...] = ()
     mqtt: MqttSettings = MqttSettings()
     broker: dict[Annotated[str, Field(pattern=r"^[A-Za-z0-9_]{1,40}$")], BrokerSettings] = Field(
@@ -63,7 +73,8 @@ class Config(EngineSettings):
     )  # checked by the simulator, which the daemon does not import
 
     _path: Path = PrivateAttr(Path("config"))
-    _fitted: FieldModel | None = PrivateAttr(None)
+    _section: str = PrivateAttr("field")  # that `field` was written in
+    _model_files: dict[Path, FieldModel] = PrivateAttr(default_factory=dict)
     _resampled: dict[tuple[CovariateSettings, Grid], Covariate] = PrivateAttr(default_factory=dict)
 
     @model_validator(mode="after")
@@ -74,6 +85,30 @@ class Config(EngineSettings):
                     f"a source is on the broker '{each.broker}'; add [broker.{each.broker}]"
                 )
         return self
+
+    @model_validator(mode="after")
+    def _quantities_are_clear(self) -> Self:
+        named = [each.quantity for each in self.watch] + [each.quantity for each in self.source]
+        for name in filter(None, named + [name for each in self.source for name in each.values]):
+            if name not in self.quantity:
+                raise ValueError(f"the quantity '{name}' is not mapped; add [quantity.{name}]")
+        if UNNAMED in self.quantities:
+            return self
+        if not any(each.weight for each in self.quantity.values()):
+            raise ValueError("every quantity has a weight of 0, so there is nothing to plan for")
+        if key := self._of_one_quantity():
+            raise ValueError(
+                f"{key} belongs to one quantity; move it to "
+                f"[quantity.{self.first}.{key.partition('.')[0]}], or to that of another"
+            )
+        return self
+
+    def _of_one_quantity(self) -> str | None:
+        """A key that is given outside any [quantity.NAME], and cannot be shared."""
+        for section, keys in _OF_ONE_QUANTITY.items():
+            if (own := getattr(self, section)) is not None and (given := keys & {*stated(own)}):
+                return f"{section}.{min(given)}"
+        return None
 
     @classmethod
     def load(cls, path: Path, model: bool = True) -> "Config":
@@ -86,29 +121,107 @@ class Config(EngineSettings):
         except RecursionError:
             raise InputError(f"{path}: is nested too deeply to be a config") from None
         if not model:
-            given = document.get("field")
-            has_distance = isinstance(given, dict) and "distance" in given
-            document["field"] = (
-                {"distance": document["field"]["distance"]} if has_distance else None
-            )
+            _forget_models(document)
         return cls.from_document(document, path)
 
     @classmethod
     def from_document(cls, document: dict[str, Any], path: Path) -> "Config":
         config = checked(cls, {"storage": {}, **document}, path)
         config._path = path
-        if config.field is not None and config.field.model is not None:
-            with config.blamed("field"):
-                config._fitted = read_model(config.field.model)
-            if "step" not in config.clock.model_fields_set:
-                clock = config.clock.model_copy(update={"step": config._fitted.step_seconds})
-                return config.model_copy(update={"clock": clock})
+        for name in config.quantities:
+            if (field := config.of(name).field) is not None and field.model is not None:
+                with config.blamed(f"quantity.{name}.field" if name else "field"):
+                    config._model_files[field.model] = read_model(field.model)
+        if config._model_files and "step" not in config.clock.model_fields_set:
+            step = next(iter(config._model_files.values())).step_seconds
+            return config.model_copy(
+                update={"clock": config.clock.model_copy(update={"step": step})}
+            )
         return config
+
+    @property
+    def quantities(self) -> tuple[str, ...]:
+        """Their names. That of a plain [field] is empty, and comes first."""
+        unnamed = () if self.quantity and self.field is None else (UNNAMED,)
+        return *unnamed, *self.quantity
+
+    @property
+    def first(self) -> str:
+        return self.quantities[0]
+
+    def with_quantities(self, names: Sequence[str]) -> "Config":
+        """For a table that has those, if the config names none of its own."""
+        if self.quantity or list(names) == [UNNAMED]:
+            return self
+        given = self._of_one_quantity()
+        if self.field is not None and not self.field.left_to_learn:
+            given = "[field]"
+        if given and len(names) > 1:
+            raise InputError(
+                f"{self.path}: {given} is for one quantity, and {len(names)} were chosen; give "
+                f"each a section, as in [quantity.{names[0]}], or choose one with --value"
+            )
+        limits = {k: v for k, v in stated(self.limits).items() if k in ValueLimits.model_fields}
+        own = QuantitySettings(
+            field=self.field,
+            threshold=self.threshold,
+            map=self.map,
+            limits=ValueLimits(**limits),
+            sensors=self.sensors,
+        )
+        plain = (self.field or FieldSettings()) if UNNAMED in names else None
+        named = dict.fromkeys(filter(None, names), own)
+        return self.model_copy(update={"field": plain, "quantity": named})
+
+    def led_by(self, name: str) -> "Config":
+        return self.model_copy(update={"quantity": {name: self.quantity[name], **self.quantity}})
+
+    def name_of(self, asked: str) -> str:
+        """With no name, the first one's."""
+        if asked and asked not in self.quantity:
+            cure = suggest(asked, list(self.quantity)) if self.quantity else "it names none"
+            raise InputError(f"{self.path}: there is no quantity '{asked}'; {cure}")
+        return asked or self.first
+
+    def of(self, quantity: str) -> Self:
+        """As a config with just that one, in [field]. With no name, the first."""
+        if not self.quantity:
+            return self
+        name = self.name_of(quantity)
+        watch = tuple(
+            each
+            if (each.quantity or self.first) == name
+            else each.model_copy(update={"max_std": None})
+            for each in self.watch
+        )
+        changes: dict[str, Any] = {"quantity": {}, "watch": watch}
+        if (own := self.quantity.get(name)) is not None:
+            changes |= {
+                "field": own.field,
+                "threshold": own.threshold,
+                "map": own.map,
+                "limits": self.limits.model_copy(update=dict(own.limits)),
+                "sensors": self.sensors.model_copy(update={"scale": {}} | stated(own.sensors)),
+            }
+        view = self.model_copy(update=changes)
+        view._section = f"quantity.{name}.field" if name else "field"
+        return view
+
+    def weight_of(self, quantity: str) -> float:
+        return self.quantity[quantity].weight if quantity in self.quantity else 1.0
+
+    def may_link(self, quantity: str) -> bool:
+        return quantity not in self.quantity or self.quantity[quantity].link
+
+    @property
+    def _fitted(self) -> FieldModel | None:
+        field = self.of(UNNAMED).field
+        return self._model_files.get(field.model) if field and field.model else None
 
     def with_keys(self, section: str, keys: Mapping[str, Any]) -> "Config":
         """With these keys of a section in place of the file's."""
         own = getattr(self, section)
-        kept = {} if own is None else {key: getattr(own, key) for key in own.model_fields_set}
+        kept = {} if own is None else stated(own)
         changed = checked(type(self), {section: kept | dict(keys)}, Path(self.path.name))
         return self.model_copy(update={section: getattr(changed, section)})
 
@@ -150,12 +263,18 @@ class Config(EngineSettings):
                 return Grid.from_polygon(polygon, area.pixel or 0, area.crs)
             return Grid.from_bounds(area.bounds or (), area.pixel or 0, area.crs)
 
+    def build_models(self, grid: Grid | None = None) -> dict[str, FieldModel]:
+        grid = grid or self.build_grid()
+        return {name: self.of(name).build_model(grid) for name in self.quantities}
+
     def build_model(self, grid: Grid | None = None, step: float | None = None) -> FieldModel:
-        """On the config's own grid and step, unless others are given."""
+        """The first quantity's, on the config's own grid and step unless others are given."""
+        if self.quantity:
+            return self.of(UNNAMED).build_model(grid, step)
         grid = grid or self.build_grid()
         step, field = step or self.clock.step, self.field
         ground = self.build_ground(grid, step)
-        with self.blamed("field"):
+        with self.blamed(self._section):
             if field is None or field.left_to_learn:
                 return blank_model(grid, step, ground.distance)
             if self._fitted is not None:
@@ -197,19 +316,33 @@ class Config(EngineSettings):
             return replace(terrain, snapshots=read_snapshots(self.coverage.snapshots, grid))
 
     def build_engine(
-        self, model: FieldModel, first_step: int = 0, terrain: Terrain | None = None
+        self, model: Models, first_step: int = 0, terrain: Terrain | None = None
     ) -> Engine:
-        self.sizing(model)
-        scheduler = self.belief.scheduler
-        host = cluster_at(scheduler, self.mqtt.prefix).start if scheduler else None
-        terrain = terrain or self.build_terrain(model.grid)
+        models, hosts = by_quantity(model, self.first), {}
+        grid = next(iter(models.values())).grid
+        with self.blamed("belief"):
+            require_memory_for_all(list(models.values()), self.belief)
+        for name in models if (scheduler := self.belief.scheduler) else ():
+            field = f"{self.mqtt.prefix}/{name}" if name else self.mqtt.prefix
+            hosts[name] = cluster_at(scheduler, field).start
+        terrain = terrain or self.build_terrain(grid)
         with self.blamed("fleet"):
             if self.fleet.home is not None:
-                self.fleet.home.on(model.grid)
+                self.fleet.home.on(grid)
         with self.blamed("watch"):
-            watch_sites(self.watch, model.grid)
+            watch_sites(self.watch, grid)
         with self.blamed("coverage"):
-            return Engine(model, self, first_step, terrain, host)
+            return Engine(models, self, first_step, terrain, hosts)
+
+
+def _forget_models(document: dict[str, Any]) -> None:
+    quantities = document.get("quantity")
+    own = quantities.values() if isinstance(quantities, dict) else ()
+    for table in (document, *own):
+        if isinstance(table, dict) and isinstance(field := table.pop("field", None), dict):
+            kept = {"distance": field["distance"]} if "distance" in field else {}
+            # Beside named quantities, even an empty [field] is one more.
+            table["field"] = kept if kept or (own and table is document) else None
 
 
 def checked(kind: type[Settings], document: Any, path: Path, *within: str) -> Settings:

@@ -33,6 +33,7 @@ from fieldfleet.service.recollection import recollect
 from fieldfleet.service.recovery import Progress, recover, set_back, sole_use
 from fieldfleet.service.startup import Startup, Stopped, require_supported_system
 from fieldfleet.service.stepper import Stepper
+from fieldfleet.service.stored_order import in_stored_order
 from fieldfleet.service.vitals import Vitals
 from fieldfleet.wire.messages import TickMessage
 
@@ -44,11 +45,12 @@ _STOPS_WITHIN = 5.0  # seconds that work under way gets, after a request to stop
 class Daemon:
     def __init__(self, config: Config, wall_time: Callable[[], float] = time.time) -> None:
         require_supported_system()
-        self.config, self.model, self._wall_time = config, config.build_model(), wall_time
+        self.config, self.models = in_stored_order(config)
+        self.model, self._wall_time = self.models[self.config.first], wall_time
         self.listening = threading.Event()
         self.url = ""
         self.abandoned = False  # it has stopped, and left a thread in the middle of its work
-        self._metrics = Metrics(config.clock.step)
+        self._metrics = Metrics(config.clock.step, config.quantities)
         self._stopping = threading.Event()
         self._wake: Callable[[], object] = lambda: None
         self._worker = ThreadPoolExecutor(1, "step")
@@ -103,10 +105,10 @@ class Daemon:
 
         def work(progress: Progress) -> tuple[Journal, Engine, int]:
             with readable(directory):
-                journal = Journal(directory, self.model.grid.projection)
+                journal = Journal(directory, self.model.grid.projection, False, config.quantities)
                 opened.append(journal)
                 now = None if config.clock.mode == "lockstep" else self._wall_time()
-                engine, closed = recover(config, self.model, journal, now, progress)
+                engine, closed = recover(config, self.models, journal, now, progress)
                 restore_routes(engine.dispatcher.helm, journal)
             return journal, engine, closed
 
@@ -180,9 +182,12 @@ class Daemon:
         if journal.last_seq() and not recollect(journal):
             self._publisher.assume_retained(engine.roster.nodes.values())
         self._pilot = Pilot(helm, ledger, self._publisher, self._clock)
-        self.board = Board(
-            config, self._metrics, engine.tracker.current, self._unready, self._unhealthy
-        )
+        boards = {
+            name: Board(config, self._metrics, state, self._unready, self._unhealthy, name)
+            for name, state in engine.states().items()
+        }
+        self.board = boards[config.first]
+        self.board.boards = boards
         self._stepper = Stepper(
             engine,
             ledger,

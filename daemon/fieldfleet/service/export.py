@@ -11,17 +11,20 @@ import numpy as np
 
 from fieldfleet.files.text import as_text
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.quantities import UNNAMED
 from fieldfleet.model.readings import AT_LEAST, AT_MOST, spell_censored
 from fieldfleet.service.journal import CHUNK, OUTCOMES, connect, readable
+from fieldfleet.service.journal_quantities import stored_numbers
 from fieldfleet.wire.times import rfc3339
 
 COLUMNS = ("node", "time", "value", "x", "y", "lat", "lon", "variance", "id", "arrival", "outcome")
 
 
-def _chunks(directory: Path) -> Iterator[list[Any]]:
+def _chunks(directory: Path, named: bool) -> Iterator[list[Any]]:
     """Short reads, so that a slow pipe does not keep the daemon's write-ahead log growing."""
+    quantity = "quantity" if named else "0"
     query = (
-        "SELECT node, time, value, x, y, variance, id, arrival, outcome, name, seq "
+        f"SELECT node, time, value, x, y, variance, id, arrival, outcome, {quantity}, name, seq "
         "FROM readings JOIN systems USING (crs) WHERE seq > ? AND seq <= ? ORDER BY seq LIMIT ?"
     )
     with readable(directory), closing(connect(directory, read_only=True)) as database:
@@ -32,12 +35,15 @@ def _chunks(directory: Path) -> Iterator[list[Any]]:
 
 
 def export_readings(directory: Path, out: IO[str]) -> None:
-    chunks, writer = _chunks(directory), csv.writer(out, lineterminator="\n")
+    """If the journal names its quantities, a last column says which each reading is of."""
+    with readable(directory), closing(connect(directory, read_only=True)) as database:
+        quantities = {number: name for name, number in stored_numbers(database).items()}
+    chunks, writer = _chunks(directory, bool(quantities)), csv.writer(out, lineterminator="\n")
     first = list(islice(chunks, 1))
-    writer.writerow(COLUMNS)
+    writer.writerow((*COLUMNS, "quantity") if quantities else COLUMNS)
     for rows in chain(first, chunks):
         for crs, group in groupby(rows, key=lambda row: row[-2]):
-            node, time, value, x, y, variance, label, arrival, outcome, *_ = zip(
+            node, time, value, x, y, variance, label, arrival, outcome, number, *_ = zip(
                 *group, strict=True
             )
             lon = lat = [None] * len(x)
@@ -48,5 +54,7 @@ def export_readings(directory: Path, out: IO[str]) -> None:
             outcomes = (OUTCOMES[each] for each in outcome)
             values = map(spell_censored, value, variance)
             stated = (None if each in (AT_LEAST, AT_MOST) else each for each in variance)
-            columns = names, taken, values, x, y, lat, lon, stated, labels, arrived, outcomes
+            columns = [names, taken, values, x, y, lat, lon, stated, labels, arrived, outcomes]
+            if quantities:
+                columns.append(quantities.get(each, UNNAMED) for each in number)
             writer.writerows(zip(*columns, strict=True))

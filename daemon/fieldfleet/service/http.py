@@ -6,7 +6,7 @@ from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 from fieldfleet.service.board import Board
 from fieldfleet.service.map_routes import MapRoutes
 from fieldfleet.service.page_routes import PageRoutes
-from fieldfleet.service.web import NotFound, Worker, errors_as_json, json_response
+from fieldfleet.service.web import NotFound, Worker, board_for, errors_as_json, json_response
 from fieldfleet.wire.schemas import schemas
 
 
@@ -19,10 +19,10 @@ def application(board: Board) -> web.Application:
         problems = board.unready() if request.path == "/readyz" else board.unhealthy()
         return json_response({"ok": not problems, "problems": problems}, 503 if problems else 200)
 
-    async def step(_: web.Request) -> web.Response:
-        if not board.history:
+    async def step(request: web.Request) -> web.Response:
+        if not (history := board_for(request, board).history):
             raise NotFound("no step has closed yet")
-        return json_response(board.history[-1].summary)
+        return json_response(history[-1].summary)
 
     async def message_schemas(_: web.Request) -> web.Response:
         return json_response(await worker.run(schemas))

@@ -1,5 +1,6 @@
 """Every reading, on disk before it is acknowledged. docs/service.md describes the format."""
 
+import copy
 import json
 import math
 import sqlite3
@@ -8,16 +9,27 @@ from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from fieldfleet.estimation.linalg import slices
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.quantities import UNNAMED
 from fieldfleet.model.readings import Readings
 from fieldfleet.service.journal_events import EventTables
-from fieldfleet.service.journal_file import FILE, FORMAT, connect, format_of, prepare, readable
+from fieldfleet.service.journal_file import (
+    FILE,
+    FIRST_WITH_MILESTONES,
+    FIRST_WITH_QUANTITIES,
+    FORMAT,
+    connect,
+    format_of,
+    prepare,
+    readable,
+)
 from fieldfleet.service.journal_nodes import NodeTables
+from fieldfleet.service.journal_quantities import ORIGINAL, numbered, store_numbers, stored_numbers
 
 __all__ = ["FILE", "FORMAT", "Journal", "connect", "last_crs", "readable"]
 
@@ -29,7 +41,6 @@ _PACKET_REUSE = 30_000  # messages; MQTT's packet ids come round again after 65,
 OUTCOMES = ("accepted", "outside_area", "too_late", "future")
 ACCEPTED, OUTSIDE_AREA, TOO_LATE, FUTURE = range(4)
 
-_COLUMNS = "SELECT node, time, x, y, value, variance, crs FROM readings"
 _USABLE = f"outcome <= {OUTSIDE_AREA}"
 # Lateness matters only to the live map. But a time before 2000 is from a clock that was never set.
 _YEAR_2000 = 946_684_800
@@ -49,19 +60,55 @@ def _values(rows: slice, width: int) -> str:
 
 
 class Journal(NodeTables, EventTables):
-    """Not for two threads at once, but readings and `latest_event` are read on their own."""
+    """Not for two threads at once, but readings and `latest_event` are read on their own.
 
-    def __init__(self, directory: Path, projection: Projection, read_only: bool = False) -> None:
+    It reads and writes the readings of the first quantity; `of` gives it for another.
+    """
+
+    def __init__(
+        self,
+        directory: Path,
+        projection: Projection,
+        read_only: bool = False,
+        quantities: Sequence[str] = (UNNAMED,),
+    ) -> None:
         self.directory, self._projection = directory, projection
         self._database = database = connect(directory, read_only)
         if not read_only:
             prepare(database)
             database.execute("INSERT OR IGNORE INTO systems (name) VALUES (?)", (projection.name,))
         self.format = format_of(database)
+        self._numbers = numbered(quantities, stored_numbers(database))
+        self.quantity = quantities[0]
+        if not read_only:
+            with self.transaction():
+                store_numbers(database, self._numbers)
+        column = "quantity" if self.format >= FIRST_WITH_QUANTITIES else str(ORIGINAL)
+        self._number_column = column
+        self._columns = f"SELECT node, time, x, y, value, variance, {column}, crs FROM readings"
         self._systems = dict(database.execute("SELECT crs, name FROM systems"))
         self.crs = next((crs for crs, name in self._systems.items() if name == projection.name), 0)
         self._messages = database.execute("SELECT max(number) FROM deliveries").fetchone()[0] or 0
         self._reader, self._reading = connect(directory, read_only=True), threading.Lock()
+
+    def of(self, quantity: str) -> Self:
+        if quantity == self.quantity:
+            return self
+        view = copy.copy(self)
+        view.quantity = quantity
+        return view
+
+    @property
+    def number(self) -> int:
+        return self._numbers[self.quantity]
+
+    def key(self, name: str) -> str:
+        """Of an event or a mark that each quantity has its own of."""
+        return name if self.number == ORIGINAL else f"{name}/{self.quantity}"
+
+    @property
+    def _own(self) -> str:
+        return f"{self._number_column} = {self.number}"
 
     def close(self) -> None:
         self._reader.close()
@@ -82,9 +129,10 @@ class Journal(NodeTables, EventTables):
         added = 0
         # One statement a row would let go of the GIL, and wait to get it back, for every row.
         for part in slices(len(rows), _ROWS_AT_ONCE):
-            values = [arrival, outcome, self.crs, *chain.from_iterable(rows[part])]
+            values = [arrival, outcome, self.crs, self.number, *chain.from_iterable(rows[part])]
             added += self._database.execute(
-                f"INSERT OR IGNORE INTO readings SELECT NULL, *, ?, ?, ? FROM {_values(part, 8)}",
+                "INSERT OR IGNORE INTO readings SELECT NULL, *, ?, ?, ?, ? "
+                f"FROM {_values(part, 8)}",
                 values,
             ).rowcount
         return added
@@ -119,7 +167,7 @@ class Journal(NodeTables, EventTables):
         self._database.execute(
             "WITH stated AS (SELECT key, value FROM json_each(?)) "
             "UPDATE readings SET variance = stated.value FROM stated "
-            "WHERE seq > ? AND variance IS NULL AND node = stated.key",
+            f"WHERE seq > ? AND variance IS NULL AND node = stated.key AND {self._own}",
             (json.dumps(by_node), after),
         )
 
@@ -153,7 +201,7 @@ class Journal(NodeTables, EventTables):
 
     def _last_before(self, time: float) -> int:
         """No reading up to this one was taken at that time or later."""
-        if self.format < FORMAT:
+        if self.format < FIRST_WITH_MILESTONES:
             return 0
         query = "SELECT seq FROM milestones WHERE latest < ? ORDER BY seq DESC LIMIT 1"
         return int((self._database.execute(query, (time,)).fetchone() or [0])[0])
@@ -164,22 +212,31 @@ class Journal(NodeTables, EventTables):
 
     def between(self, after: int, until: int, belated: bool = False) -> Readings:
         """For any thread. With `belated`, also those that came too late for the live map."""
-        query = f"{_COLUMNS} WHERE {_SOUND if belated else _USABLE} AND seq > ? AND seq <= ?"
+        return self.all_between(after, until, belated)[self.quantity]
+
+    def all_between(self, after: int, until: int, belated: bool = False) -> dict[str, Readings]:
+        query = f"{self._columns} WHERE {_SOUND if belated else _USABLE} AND seq > ? AND seq <= ?"
         with self._reading:
-            return Readings.joined(list(self._chunks(self._reader.execute(query, (after, until)))))
+            chunks = list(self._chunks(self._reader.execute(query, (after, until))))
+        return {name: Readings.joined([each[name] for each in chunks]) for name in self._numbers}
 
     def history(
         self, start: float, end: float, until: float = math.inf, belated: bool = False
     ) -> Iterator[Readings]:
         """Readings taken from `start` to `end`, in order of time. None is numbered over `until`."""
+        return (each[self.quantity] for each in self.all_history(start, end, until, belated))
+
+    def all_history(
+        self, start: float, end: float, until: float = math.inf, belated: bool = False
+    ) -> Iterator[dict[str, Readings]]:
         query = (
-            f"{_COLUMNS} WHERE {_SOUND if belated else _USABLE} AND seq > ? AND seq <= ? "
+            f"{self._columns} WHERE {_SOUND if belated else _USABLE} AND seq > ? AND seq <= ? "
             "AND +time >= ? AND +time < ? ORDER BY time"
         )
         values = self._last_before(start), min(until, self.last_seq()), start, end
         return self._read(query, values)
 
-    def _read(self, query: str, values: Sequence[float]) -> Iterator[Readings]:
+    def _read(self, query: str, values: Sequence[float]) -> Iterator[dict[str, Readings]]:
         with closing(connect(self.directory, read_only=True)) as database:
             yield from self._chunks(database.execute(query, values))
 
@@ -192,23 +249,24 @@ class Journal(NodeTables, EventTables):
 
     def latest(self, count: int) -> Readings:
         """To learn from, the last to arrive first."""
-        with closing(connect(self.directory, read_only=True)) as database:
-            rows = database.execute(
-                f"{_COLUMNS} WHERE {_SOUND} ORDER BY seq DESC LIMIT ?", (count,)
-            )
-            return Readings.joined(list(self._chunks(rows)))
+        query = f"{self._columns} WHERE {_SOUND} AND {self._own} ORDER BY seq DESC LIMIT ?"
+        return Readings.joined([each[self.quantity] for each in self._read(query, (count,))])
 
     def whole_since(self, count: int) -> float:
         """The time from which `latest` leaves out no reading that came on time."""
-        latest = f"SELECT time, outcome FROM readings WHERE {_SOUND} ORDER BY seq DESC LIMIT ?"
+        own = f"SELECT time, outcome FROM readings WHERE {_SOUND} AND {self._own}"
+        latest = f"{own} ORDER BY seq DESC LIMIT ?"
         with closing(connect(self.directory, read_only=True)) as database:
             query = f"SELECT min(time) FROM ({latest}) WHERE {_USABLE}"
             (found,) = database.execute(query, (count,)).fetchone()
         return math.inf if found is None else float(found)
 
-    def _chunks(self, cursor: sqlite3.Cursor) -> Iterator[Readings]:
+    def _chunks(self, cursor: sqlite3.Cursor) -> Iterator[dict[str, Readings]]:
         while rows := cursor.fetchmany(CHUNK):
-            yield in_crs(rows, self._systems, self._projection)
+            yield {
+                name: in_crs([e for e in rows if e[-2] == number], self._systems, self._projection)
+                for name, number in self._numbers.items()
+            }
 
     def size_bytes(self) -> int:
         paths = (self.directory / f"{FILE}{ending}" for ending in ("", "-wal"))

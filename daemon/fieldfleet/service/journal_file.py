@@ -8,7 +8,8 @@ from pathlib import Path
 from fieldfleet.errors import InputError
 
 FILE = "journal.sqlite"
-FORMAT = 3
+FORMAT = 4
+FIRST_WITH_MILESTONES, FIRST_WITH_QUANTITIES = 3, 4
 OLDEST_SQLITE = (3, 33)  # for UPDATE FROM
 
 _FIRST_TABLES = """
@@ -49,6 +50,20 @@ PRAGMA user_version = 3;
 COMMIT;
 """
 
+_FORMAT_4 = """
+BEGIN;
+ALTER TABLE readings ADD COLUMN quantity INTEGER NOT NULL DEFAULT 0;
+CREATE TABLE quantities (quantity INTEGER PRIMARY KEY, name TEXT NOT NULL UNIQUE);
+DROP INDEX by_id;
+DROP INDEX by_content;
+CREATE UNIQUE INDEX by_id ON readings (node, id, quantity) WHERE id IS NOT NULL;
+CREATE UNIQUE INDEX by_content ON readings (time, node, x, y, value, quantity)
+    WHERE id IS NULL AND timed;
+PRAGMA user_version = 4;
+COMMIT;
+"""
+_MIGRATIONS = {1: _FIRST_TABLES, 3: _FORMAT_3, 4: _FORMAT_4}
+
 
 def format_of(database: sqlite3.Connection) -> int:
     return int(database.execute("PRAGMA user_version").fetchone()[0])
@@ -85,7 +100,6 @@ def prepare(database: sqlite3.Connection) -> None:
     database.execute("PRAGMA fullfsync = ON")  # without which macOS only hands data to the drive
     database.execute("PRAGMA journal_size_limit = 67108864")
     found = format_of(database)
-    if not found:
-        database.executescript(_FIRST_TABLES)
-    if found < FORMAT:
-        database.executescript(_FORMAT_3)
+    for number, script in _MIGRATIONS.items():
+        if found < number:
+            database.executescript(script)

@@ -10,7 +10,11 @@ from fieldfleet.engine.roster import Node
 
 
 def _pairs_restored(fields: dict[str, Any]) -> dict[str, Any]:
-    return {key: tuple(each) if isinstance(each, list) else each for key, each in fields.items()}
+    return {key: _as_tuples(each) for key, each in fields.items()}
+
+
+def _as_tuples(given: Any) -> Any:
+    return tuple(map(_as_tuples, given)) if isinstance(given, list) else given
 
 
 def _stated(thing: Node | Status) -> dict[str, Any]:
@@ -94,7 +98,8 @@ class NodeTables:
             located = fields.pop("located", fields["time"])
             place = {name: fields.pop(name, None) for name in ("x", "y")}
             found.append(Status(fields["node"], located, **place))
-            found.append(Status(**fields | {"dated": False}, home=home and tuple(home)))
+            fields["dated"] = False
+            found.append(Status(**_pairs_restored(fields), home=home and tuple(home)))
         return found
 
     def unread(self) -> tuple[list[Status], int]:

@@ -24,8 +24,9 @@ from fieldfleet.learning.report import as_settings
 from fieldfleet.learning.schedule import MOST_READINGS, RefitSchedule
 from fieldfleet.model.readings import step_of
 from fieldfleet.service.clocks import Clock
+from fieldfleet.service.config import Config
 from fieldfleet.service.ledger import Batch, Ledger
-from fieldfleet.service.logs import log
+from fieldfleet.service.logs import log, named
 from fieldfleet.service.place_record import Recorder, to_learn_from
 
 
@@ -44,16 +45,25 @@ class Learner:
         self, ledger: Ledger, ground: Ground, clock: Clock, fitted: bool, recorder: Recorder
     ) -> None:
         self._ledger, self._ground, self._clock, self._recorder = ledger, ground, clock, recorder
-        config = ledger.config
-        self._schedule = RefitSchedule(config.sensors.refit_steps)
+        self._journal = recorder.journal  # of its quantity
+        self._schedule = RefitSchedule(self._config.sensors.refit_steps)
         if fitted:
             # With no schedule to recall, wait as long as after the last fit.
-            steps = ledger.closed - step_of(ledger.journal.mark("origin") or 0, config.clock.step)
+            origin = ledger.journal.mark("origin") or 0
+            steps = ledger.closed - step_of(origin, ledger.config.clock.step)
             self._schedule.note(MOST_READINGS, max(steps, 1))
             self._schedule.take_if_due()
         self._thread: threading.Thread | None = None
         self._process: Any = None
         self._stopping = self._owed = False
+
+    @property
+    def _config(self) -> Config:
+        return self._ledger.config.of(self._journal.quantity)
+
+    @property
+    def busy(self) -> bool:
+        return self._thread is not None and self._thread.is_alive()
 
     def remembered(self) -> dict[str, Any]:
         return {"schedule": self._schedule.remembered(), "owed": self._owed}
@@ -63,10 +73,13 @@ class Learner:
         self._schedule = RefitSchedule(self._schedule.every, *remembered["schedule"])
         self._owed = remembered["owed"]
 
-    def consider(self, outcome: Outcome, windy: bool) -> None:
-        """`windy` says that a live wind is in force, which the model must stay free to follow."""
+    def consider(self, outcome: Outcome, windy: bool, wait: bool = False) -> None:
+        """`windy` says that a live wind is in force, which the model must stay free to follow.
+
+        With `wait`, a fit that is due is put off, as another quantity's is running.
+        """
         self._schedule.note(outcome.readings, contradicted=outcome.contradicted)
-        if self._thread and self._thread.is_alive():
+        if self.busy or wait:
             return
         if not (self._schedule.take_if_due() or self._owed):
             return
@@ -79,11 +92,11 @@ class Learner:
             self._thread.join()  # so that a seed repeats a run
 
     def _refit(self, faulty: list[str], windy: bool) -> None:
-        config, context = self._ledger.config, multiprocessing.get_context("spawn")
+        config, context = self._config, multiprocessing.get_context("spawn")
         ours, theirs = context.Pipe()
         try:
             self._recorder.update(faulty)
-            readings = to_learn_from(self._ledger.journal, self._ground.grid, config, faulty)
+            readings = to_learn_from(self._journal, self._ground.grid, config, faulty)
             self._process = context.Process(target=_fit, args=[theirs], daemon=True)
             self._process.start()
             theirs.close()
@@ -93,9 +106,12 @@ class Learner:
                 return
             model = config.adapted(read_model(io.BytesIO(body)), self._ground, config.clock.step)
             config.sizing(model)
-            now = self._clock.now()
-            self._ledger.store(Batch(instructions=[(ModelChange(now, model), "model", body)]), now)
-            log.info("learned a model", readings=len(readings.time), **as_settings(model))
+            now, name = self._clock.now(), self._journal.quantity
+            change = ModelChange(now, model, name), self._journal.key("model"), body
+            self._ledger.store(Batch(instructions=[change]), now)
+            log.info(
+                "learned a model", **named(name), readings=len(readings.time), **as_settings(model)
+            )
         except (EOFError, OSError, sqlite3.Error, InputError) as error:
             if not self._stopping:
                 log.warning("a refit failed; keeping the model", cause=repr(error))

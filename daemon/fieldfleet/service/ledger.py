@@ -8,7 +8,7 @@ journal alone.
 import math
 import threading
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import chain, compress
 from typing import Any, NamedTuple
@@ -19,11 +19,14 @@ from fieldfleet.arrays import Bools, Floats, Ints
 from fieldfleet.engine.events import Event, Instruction, Status
 from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LON_LAT
+from fieldfleet.model.quantities import UNNAMED
 from fieldfleet.model.readings import Reading, Readings, opening_of, start_of, step_of, steps_of
 from fieldfleet.service.backlog import Backlog
 from fieldfleet.service.config import Config
 from fieldfleet.service.journal import FUTURE, OUTCOMES, OUTSIDE_AREA, TOO_LATE, Journal
 from fieldfleet.wire.decode import Sensed
+
+_ROW = Sensed._fields.index("in_degrees")  # the fields before it are stored as they are
 
 
 class Anonymous(NamedTuple):
@@ -81,11 +84,11 @@ class Ledger:
         """What the next step will take in, so far."""
         with self.lock:
             events, last = list(self._events), self.journal.last_seq()
-        return events, self.journal.between(self._taken, last)
+        return events, Readings.joined(list(self.journal.all_between(self._taken, last).values()))
 
     def store(self, batch: Batch, now: float) -> Counter[str]:
         """Commits the batch and counts the outcomes. Raises sqlite3.Error if it cannot."""
-        counts, journal = Counter[str](), self.journal
+        journal = self.journal
         with self.lock:
             with journal.transaction():
                 new = journal.first_deliveries(
@@ -99,10 +102,9 @@ class Ledger:
                 retained = journal.news_in(batch.repeated, True) + journal.news_in(batch.retained)
                 statuses = retained + batch.statuses
                 noise = self._note_noise(statuses)
-                rows, outcomes = self._judged(list(chain(batch.readings, *fresh)), now, noise)
-                for outcome in np.unique(outcomes).tolist():
-                    chosen = list(compress(rows, (outcomes == outcome).tolist()))
-                    counts[OUTCOMES[outcome]] = journal.add_readings(chosen, now, outcome)
+                sensed = list(chain(batch.readings, *fresh))
+                rows, outcomes = self._judged(sensed, now, noise)
+                counts = self._add(rows, outcomes, [each.quantity for each in sensed], now)
                 journal.add_statuses(statuses)
                 # Nothing may change a step that is already closed.
                 time = max(now, start_of(self.closed + 1.5, self.config.clock.step))
@@ -112,6 +114,17 @@ class Ledger:
         self.on_stored(events, self._of_robots(rows, outcomes, statuses))
         offered = len(batch.readings) + sum(len(each.readings) for each in batch.anonymous)
         counts["duplicate"] = offered - counts.total()
+        return counts
+
+    def _add(
+        self, rows: list[tuple[Any, ...]], outcomes: Ints, quantities: list[str], now: float
+    ) -> Counter[str]:
+        counts, names = Counter[str](), np.array(quantities, object)
+        for name in dict.fromkeys(quantities):
+            journal, own = self.journal.of(name or self.journal.quantity), names == name
+            for outcome in np.unique(outcomes[own]).tolist():
+                chosen = list(compress(rows, (own & (outcomes == outcome)).tolist()))
+                counts[OUTCOMES[outcome]] += journal.add_readings(chosen, now, outcome)
         return counts
 
     def _store_instructions(self, batch: Batch, time: float) -> list[Instruction]:
@@ -158,20 +171,22 @@ class Ledger:
             self._grid.projection,
             list(zip(*sensed, strict=True)),
         )
-        time, x, y, in_degrees = (np.array(columns[index]) for index in (1, 2, 3, -1))
+        time, x, y, in_degrees = (np.array(columns[index]) for index in (1, 2, 3, _ROW))
         if projection.name != LON_LAT and in_degrees.any():
             x[in_degrees], y[in_degrees] = projection.from_lonlat(x[in_degrees], y[in_degrees])
             columns[2:4] = (
                 tuple(np.nan_to_num(each, nan=np.inf, posinf=np.inf).tolist()) for each in (x, y)
             )
         if noise:
+            first = UNNAMED, self.journal.quantity  # whose noise a status gives
             columns[5] = tuple(
-                noise.get(each.node) if each.variance is None else each.variance for each in sensed
+                noise.get(e.node) if e.variance is None and e.quantity in first else e.variance
+                for e in sensed
             )
         outcomes = np.where(self._grid.site_at(x, y) == OUTSIDE, OUTSIDE_AREA, 0)
         outcomes[self._too_late(time, now)] = TOO_LATE
         outcomes[time > now + max(self.config.limits.clock_ahead, clock.step)] = FUTURE
-        return list(zip(*columns[:-1], strict=True)), outcomes
+        return list(zip(*columns[:_ROW], strict=True)), outcomes
 
     def _too_late(self, times: Floats, now: float) -> Bools:
         clock = self.config.clock
@@ -193,16 +208,17 @@ class Ledger:
             return self._awaited
 
     def close(self, step: int) -> tuple[Readings, list[Event]]:
-        """All that was stored since the last call, less the readings from outside the area."""
+        """As `take`, with only the first quantity's readings from inside the area."""
         readings, events = self.take(step)
-        return inside(readings, self._grid), events
+        return inside(readings[self.journal.quantity], self._grid), events
 
-    def take(self, step: int) -> tuple[Readings, list[Event]]:
+    def take(self, step: int) -> tuple[dict[str, Readings], list[Event]]:
+        """All that was stored since the last call."""
         with self.lock:
             self.closed, after = step, self._taken
             self._taken, events, self._events = self.journal.last_seq(), self._events, []
             self._read = self.journal.last_unread()
-        return self.journal.between(after, self._taken), events
+        return self.journal.all_between(after, self._taken), events
 
     def note_finished(self) -> None:
         """Of the step that was last taken, under the lock and within a transaction."""
@@ -213,11 +229,11 @@ class Ledger:
         if self.backlog is not None:
             journal.set_mark("heard", self.backlog.since)
 
-    def history(self, start: float) -> Iterator[Readings]:
+    def history(self, start: float) -> Iterator[dict[str, Readings]]:
         """What steps have taken in of the area, since a time."""
         with self.lock:
-            chunks = self.journal.history(start, math.inf, self._taken)
-        return (inside(each, self._grid) for each in chunks)
+            chunks = self.journal.all_history(start, math.inf, self._taken)
+        return (all_inside(each, self._grid) for each in chunks)
 
     def prune(self, now: float, saved: int) -> None:
         """Drops what is past retention, unless the checkpoint at step `saved` lacks it."""
@@ -245,3 +261,7 @@ def awaited_step(config: Config, heard: float) -> int:
 
 def inside(readings: Readings, grid: Grid) -> Readings:
     return readings.where(grid.site_at(readings.x, readings.y) != OUTSIDE)
+
+
+def all_inside(readings: Mapping[str, Readings], grid: Grid) -> dict[str, Readings]:
+    return {name: inside(each, grid) for name, each in readings.items()}

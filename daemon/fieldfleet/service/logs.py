@@ -53,3 +53,8 @@ class Throttle:
             self._seen, self._since = Counter(), time.monotonic()
         self._seen[kind] += 1
         return self._seen[kind] <= self._lines
+
+
+def named(quantity: str) -> dict[str, str]:
+    """For a line about one quantity, if it has a name."""
+    return {"quantity": quantity} if quantity else {}

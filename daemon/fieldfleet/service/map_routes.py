@@ -11,12 +11,14 @@ from aiohttp import web
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.files.maps import FORMATS, Maps, writer_for
 from fieldfleet.model.grid import OUTSIDE
+from fieldfleet.model.quantities import UNNAMED, first_of
 from fieldfleet.service.board import Board
-from fieldfleet.service.web import NotFound, Worker, json_response, number, whole_number
+from fieldfleet.service.web import NotFound, Worker, board_for, json_response, number, whole_number
 from fieldfleet.wire.encode import dumps, exceedance_document, map_document, reconstruction_document
 from fieldfleet.wire.findings import events_document
 
 MAX_AHEAD = 100  # steps; each may cost as much as a step of the filter
+_NONE_YET = "there is no estimate yet; it comes with the first reading"
 _MOST_SLOW = 16  # forecasts that may wait, and likewise whole maps
 
 
@@ -25,17 +27,17 @@ class MapRoutes:
         self._board, self._worker = board, worker
         # These may take long, so the live page never waits behind them.
         self._forecaster, self._exporter = Worker(_MOST_SLOW), Worker(_MOST_SLOW)
-        self._forecasts: dict[tuple[int, int], asyncio.Task[Estimate]] = {}  # under way
+        self._forecasts: dict[tuple[str, int, int], asyncio.Task[Estimate]] = {}  # under way
 
     def close(self) -> None:
         self._forecaster.close()
         self._exporter.close()
 
-    async def _forecast(self, ahead: int) -> Estimate:
+    async def _forecast(self, board: Board, ahead: int) -> Estimate:
         """Requests for the same one share it."""
-        key = self._board.estimate.step, ahead
+        key = board.quantity, board.estimate.step, ahead
         if key not in self._forecasts:
-            work = self._forecaster.run(partial(self._board.forecast, ahead))
+            work = self._forecaster.run(partial(board.forecast, ahead))
             self._forecasts[key] = asyncio.create_task(work)
             self._forecasts[key].add_done_callback(lambda _: self._forecasts.pop(key))
         return await asyncio.shield(self._forecasts[key])
@@ -64,7 +66,9 @@ class MapRoutes:
         return int(site)
 
     async def when(self, request: web.Request) -> Estimate:
-        board = self._board
+        return await self._of(board_for(request, self._board), request)
+
+    async def _of(self, board: Board, request: web.Request) -> Estimate:
         if "step" in request.query:
             step = whole_number(request, "step", 2**53)
             if (
@@ -73,16 +77,16 @@ class MapRoutes:
                 raise NotFound(f"step {step} is not in memory; use `fieldfleet export map --step`")
             return found
         if "ahead" in request.query and (ahead := whole_number(request, "ahead", MAX_AHEAD)):
-            return await self._forecast(ahead)
+            return await self._forecast(board, ahead)
         return board.estimate
 
     async def _known(self, request: web.Request) -> Estimate:
         if (estimate := await self.when(request)).is_blank:
-            raise NotFound("there is no estimate yet; it comes with the first reading")
+            raise NotFound(_NONE_YET)
         return estimate
 
-    async def _field_events(self, _: web.Request) -> web.Response:
-        board, estimate = self._board, self._board.estimate
+    async def _field_events(self, request: web.Request) -> web.Response:
+        estimate = (board := board_for(request, self._board)).estimate
         events = board.outcome.events if board.outcome else ()
         return json_response(
             events_document(events, estimate.grid, estimate.step, board.config.clock.step)
@@ -90,7 +94,7 @@ class MapRoutes:
 
     async def _estimate(self, request: web.Request) -> web.Response:
         site, estimate = self.site(request), await self._known(request)
-        here, threshold = estimate.at(site), self._board.config.threshold
+        here, threshold = estimate.at(site), board_for(request, self._board).own.threshold
         low, high = here.interval()
         over = {"probability": float(here.chance_above(threshold.limit)[0])} if threshold else {}
         return json_response(
@@ -105,15 +109,24 @@ class MapRoutes:
         )
 
     async def _map(self, request: web.Request) -> web.Response:
-        estimate, config = await self._known(request), self._board.config
+        if request.match_info["format"] == "json":
+            known = await self._known(request)
+            return json_response(await self._exporter.run(lambda: dumps(map_document(known))))
+        boards = self._board.boards
+        if "quantity" in request.query:
+            boards = {UNNAMED: board_for(request, self._board)}
+        found = {label: await self._of(board, request) for label, board in boards.items()}
+        estimates = {label: each for label, each in found.items() if not each.is_blank}
+        if not estimates:
+            raise NotFound(_NONE_YET)
+        units = {label: boards[label].own.map.units for label in estimates}
+        estimate = first_of(estimates)
+        maps = Maps(estimate.grid, self._board.config.clock.step, units, [estimates])
         name = Path(f"map-{estimate.step}.{request.match_info['format']}")
-        if name.suffix == ".json":
-            return json_response(await self._exporter.run(lambda: dumps(map_document(estimate))))
         writer = writer_for(Path(name.name))
 
         def write() -> bytes:
             with TemporaryDirectory() as directory:
-                maps = Maps(estimate.grid, config.clock.step, config.map.units, [estimate])
                 writer(path := Path(directory, f"map{name.suffix}"), maps)
                 return path.read_bytes()
 
@@ -125,15 +138,15 @@ class MapRoutes:
             body=await self._exporter.run(write), content_type=kind, headers=saved_as
         )
 
-    async def _reconstruction(self, _: web.Request) -> web.Response:
-        outcome = self._board.outcome
+    async def _reconstruction(self, request: web.Request) -> web.Response:
+        outcome = board_for(request, self._board).outcome
         if outcome is None or outcome.coverage.reconstruction is None:
             raise NotFound("there is none; set coverage.reconstruct, and wait for a step")
         document = partial(reconstruction_document, outcome.coverage, outcome.step, math.inf)
         return json_response(await self._worker.run(lambda: dumps(document())))
 
-    async def _exceedance(self, _: web.Request) -> web.Response:
-        outcome = self._board.outcome
+    async def _exceedance(self, request: web.Request) -> web.Response:
+        outcome = board_for(request, self._board).outcome
         if outcome is None or outcome.exceedance is None:
             raise NotFound("there is none; set threshold.limit, and wait for a step")
         document = partial(

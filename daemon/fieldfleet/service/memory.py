@@ -1,11 +1,13 @@
 """How much memory this process may use."""
 
+from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
 
 import psutil
 
-from fieldfleet.estimation.sizing import BeliefSettings, Sizing
+from fieldfleet.errors import InputError
+from fieldfleet.estimation.sizing import BeliefSettings, Sizing, spell_bytes
 from fieldfleet.model.field import FieldModel
 
 _CGROUPS = Path("/sys/fs/cgroup")
@@ -26,3 +28,12 @@ def require_memory(model: FieldModel, settings: BeliefSettings) -> Sizing:
     sizing = Sizing.of(model, settings)
     sizing.require(model, memory_limit())
     return sizing
+
+
+def require_memory_for_all(models: Sequence[FieldModel], settings: BeliefSettings) -> None:
+    needed = sum(require_memory(each, settings).working_bytes for each in models)
+    if needed > memory_limit():
+        raise InputError(
+            f"the {len(models)} quantities need {spell_bytes(needed)} together, and there is "
+            f"{spell_bytes(memory_limit())}; enlarge area.pixel, or lower belief.rank"
+        )

@@ -1,7 +1,8 @@
 """What Prometheus sees. Every label has a fixed set of values, and none is a node's name."""
 
 from collections import Counter as Tally
-from typing import get_args
+from collections.abc import Callable, Sequence
+from typing import TypeVar, get_args
 
 from prometheus_client import (
     CollectorRegistry,
@@ -15,6 +16,7 @@ from prometheus_client import (
 from fieldfleet.engine.conduct import State
 from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.events import Kind
+from fieldfleet.model.quantities import UNNAMED
 from fieldfleet.model.readings import start_of
 from fieldfleet.service.journal import OUTCOMES
 from fieldfleet.wire.decode import Reason
@@ -25,14 +27,18 @@ _STATES = (*get_args(State), "offline", "asleep", "faulty", "suspect")
 _SECONDS = (0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)
 _LAG_SECONDS = (0.01, 0.1, 1, 10, 60, 600, 3600)
 
+Metric = TypeVar("Metric", Counter, Gauge)
+Setter = Callable[[str, str, float | None], None]
+
 
 class Metrics:
-    def __init__(self, step_seconds: float) -> None:
+    def __init__(self, step_seconds: float, quantities: Sequence[str] = (UNNAMED,)) -> None:
         disable_created_metrics()  # type: ignore[no-untyped-call]
         self.registry = CollectorRegistry()
         ProcessCollector(registry=self.registry)
         self._step_seconds = step_seconds
         self._gauges: dict[str, Gauge] = {}
+        self._by_quantity = ["quantity"] if any(quantities) else []  # the label, if there is one
         self.steps = self._counter("steps", "Steps closed.")
         self.overruns = self._counter("step_overruns", "Steps that took longer than a step.")
         self.plans_cut_short = self._counter("plans_cut_short", "Plans stopped by the deadline.")
@@ -43,7 +49,12 @@ class Metrics:
         self.checkpoint_failures = self._counter("checkpoint_failures", "Checkpoints not written.")
         self.config_ok = self.gauge("config_last_reload_successful", "0 after a bad reload.")
         self.config_ok.set(1)
-        self.doubted = self._counter("readings_doubted", "Wild readings that nobody confirmed.")
+        self.doubted = self._counter(
+            "readings_doubted", "Wild readings that nobody confirmed.", *self._by_quantity
+        )
+        self._mapped = self._counter(
+            "readings_mapped", "Readings that steps took in.", *self._by_quantity
+        )
         self.readings = self._counter("readings", "Valid readings, by outcome.", "outcome")
         self.refused = self._counter("refused", "Messages and readings dropped.", "reason")
         self.step_time = self._histogram("step_duration_seconds", "Time to compute a step.")
@@ -56,9 +67,7 @@ class Metrics:
         self._nodes = Gauge(
             "fieldfleet_nodes", "Nodes in the roster.", ["kind", "state"], registry=self.registry
         )
-        self._events = Gauge(
-            "fieldfleet_events", "Events in the field.", ["state"], registry=self.registry
-        )
+        self._events = self.gauge("events", "Events in the field.", "state", *self._by_quantity)
         for outcome in (*OUTCOMES, "duplicate"):
             self.readings.labels(outcome)
         for reason in get_args(Reason):
@@ -77,52 +86,79 @@ class Metrics:
             f"fieldfleet_{name}", meaning, labels, registry=self.registry, buckets=buckets
         )
 
-    def gauge(self, name: str, meaning: str) -> Gauge:
+    def gauge(self, name: str, meaning: str, *labels: str) -> Gauge:
         if name not in self._gauges:
-            self._gauges[name] = Gauge(f"fieldfleet_{name}", meaning, registry=self.registry)
+            self._gauges[name] = Gauge(
+                f"fieldfleet_{name}", meaning, labels, registry=self.registry
+            )
         return self._gauges[name]
 
     def _set(self, name: str, meaning: str, value: float | None) -> None:
         self.gauge(name, meaning).set(float("nan") if value is None else value)
 
+    def _of(self, outcome: Outcome, metric: Metric, *labels: str) -> Metric:
+        own = (*labels, outcome.quantity) if self._by_quantity else labels
+        return metric.labels(*own) if own else metric
+
+    def _setter(self, outcome: Outcome) -> Setter:
+        """For the gauges of one quantity."""
+
+        def put(name: str, meaning: str, value: float | None) -> None:
+            gauge = self._of(outcome, self.gauge(name, meaning, *self._by_quantity))
+            gauge.set(float("nan") if value is None else value)
+
+        return put
+
     def record(self, outcome: Outcome) -> None:
         self.steps.inc()
         self._set("step", "The number of the last step closed.", outcome.step)
         self.gauge("last_step_timestamp_seconds", "When a step last closed.").set_to_current_time()
-        self._set("error_trace", "Sum of the pixels' error variances.", outcome.published.mse)
-        states = Tally((node.kind, outcome.state_of(node)) for node in outcome.nodes)
+        states = Tally((node.kind, outcome.worst_state_of(node)) for node in outcome.nodes)
         for kind in get_args(Kind):
             for state in _STATES:
                 self._nodes.labels(kind, state).set(states[kind, state])
-        self.doubted.inc(outcome.doubted)
-        self._set("innovation_ratio", "Real over claimed size of innovations.", outcome.consistency)
-        self._set("error_bar_factor", "The correction on standard deviations.", outcome.widening)
+        self._set("fixed_nodes_awake", "Fixed nodes told to be awake.", sum(outcome.awake.values()))
+        self._record_plan(outcome)
+        for each in outcome.each:
+            put = self._setter(each)
+            self._record_map(each, put)
+            self._record_events(each, put)
+            self._record_coverage(each, put)
+
+    def _record_map(self, outcome: Outcome, put: Setter) -> None:
+        self._of(outcome, self.doubted).inc(outcome.doubted)
+        self._of(outcome, self._mapped).inc(outcome.readings)
+        put("error_trace", "Sum of the pixels' error variances.", outcome.published.mse)
+        put("faulty_sensors", "Sensors that are out of the map.", len(outcome.distrusted))
+        if self._by_quantity:
+            link = outcome.link
+            ratio = link.error / link.error_alone if link else None
+            put("link_error_ratio", "Error with its guide over that alone, or NaN.", ratio)
+        put("innovation_ratio", "Real over claimed size of innovations.", outcome.consistency)
+        put("error_bar_factor", "The correction on standard deviations.", outcome.widening)
         over = outcome.exceedance
-        self._set(
+        put(
             "threshold_probability",
             "The highest chance of exceeding the limit.",
             over.now.max() if over else None,
         )
-        self._set(
+        put(
             "threshold_alarm",
             "1 while the alarm on the limit is raised.",
             over.alarm if over else None,
         )
-        self._record_events(outcome)
-        self._record_plan(outcome)
-        self._record_coverage(outcome)
 
-    def _record_events(self, outcome: Outcome) -> None:
+    def _record_events(self, outcome: Outcome, put: Setter) -> None:
         confirmed = sum(event.confirmed for event in outcome.events)
-        self._events.labels("confirmed").set(confirmed)
-        self._events.labels("unconfirmed").set(len(outcome.events) - confirmed)
+        self._of(outcome, self._events, "confirmed").set(confirmed)
+        self._of(outcome, self._events, "unconfirmed").set(len(outcome.events) - confirmed)
         peak = radius = since = None
         for event in outcome.events[:1]:
             peak, radius = event.peak, event.radius
             since = start_of(event.since, self._step_seconds)
-        self._set("event_peak", "The peak of the foremost event, or NaN.", peak)
-        self._set("event_radius_meters", "Its extent, or NaN.", radius)
-        self._set("event_start_timestamp_seconds", "When it began, or NaN.", since)
+        put("event_peak", "The peak of the foremost event, or NaN.", peak)
+        put("event_radius_meters", "Its extent, or NaN.", radius)
+        put("event_start_timestamp_seconds", "When it began, or NaN.", since)
 
     def _record_plan(self, outcome: Outcome) -> None:
         plan = outcome.certificate
@@ -137,15 +173,14 @@ class Metrics:
             self._set(name, meaning, getattr(plan, key, None))
         self.plans_cut_short.inc(bool(plan and plan.cut_short))
 
-    def _record_coverage(self, outcome: Outcome) -> None:
+    def _record_coverage(self, outcome: Outcome, put: Setter) -> None:
         coverage = outcome.coverage.coverage
         condition = coverage.conditioning and coverage.conditioning.plain
-        self._set("coverage_condition_number", "Of least squares in the basis, or NaN.", condition)
-        self._set("coverage_alert", "1 once holes have stayed open.", outcome.coverage.alert)
-        self._set("fixed_nodes_awake", "Fixed nodes told to be awake.", sum(outcome.awake.values()))
+        put("coverage_condition_number", "Of least squares in the basis, or NaN.", condition)
+        put("coverage_alert", "1 once holes have stayed open.", outcome.coverage.alert)
         missed = sum(not each["ok"] for each in watch_documents(outcome).values())
-        self._set("watch_points_over_limit", "Watch points with too large an error.", missed)
-        self._set("coverage_dense", "1 if every cell has a recent reading.", coverage.dense)
-        self._set("coverage_empty_cells", "Cells with no recent reading.", coverage.empty_cells)
-        self._set("coverage_cells", "Cells in the area.", coverage.cells)
-        self._set("coverage_delta_meters", "The side of a cell.", coverage.partition.delta)
+        put("watch_points_over_limit", "Watch points with too large an error.", missed)
+        put("coverage_dense", "1 if every cell has a recent reading.", coverage.dense)
+        put("coverage_empty_cells", "Cells with no recent reading.", coverage.empty_cells)
+        put("coverage_cells", "Cells in the area.", coverage.cells)
+        put("coverage_delta_meters", "The side of a cell.", coverage.partition.delta)

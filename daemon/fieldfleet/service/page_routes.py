@@ -11,7 +11,7 @@ from fieldfleet.engine.estimate import Estimate
 from fieldfleet.model.readings import start_of
 from fieldfleet.service.board import Board
 from fieldfleet.service.map_routes import MapRoutes
-from fieldfleet.service.web import Worker, json_response
+from fieldfleet.service.web import Worker, board_for, json_response
 from fieldfleet.wire.encode import Document, dumps, grid_document, places
 from fieldfleet.wire.scene import packed, stride_for
 
@@ -32,7 +32,7 @@ class PageRoutes:
         self._board, self._worker, self._maps = board, worker, maps
         self._listeners: set[asyncio.Event] = set()
         self._closing = False
-        self._latest: tuple[Estimate, bytes] | None = None
+        self._latest: dict[str, tuple[Estimate, bytes]] = {}  # by quantity
         self._assets = {
             each.name: each.read_bytes() for each in (files(__package__) / "page").iterdir()
         }
@@ -92,15 +92,17 @@ class PageRoutes:
         return response
 
     async def _frame(self, request: web.Request) -> web.Response:
-        estimate, latest = await self._maps.when(request), self._latest
+        board, estimate = board_for(request, self._board), await self._maps.when(request)
+        latest = self._latest.get(board.quantity)
         if latest is None or latest[0] is not estimate:
-            latest = estimate, await self._worker.run(lambda: dumps(self._frame_document(estimate)))
-            self._latest = latest if estimate is self._board.estimate else self._latest
+            body = await self._worker.run(lambda: dumps(self._frame_document(board, estimate)))
+            latest = estimate, body
+            if estimate is board.estimate:
+                self._latest[board.quantity] = latest
         return json_response(latest[1])
 
-    def _frame_document(self, estimate: Estimate) -> Document:
-        board, grid = self._board, estimate.grid
-        config, history = board.config, board.history
+    def _frame_document(self, board: Board, estimate: Estimate) -> Document:
+        grid, config, history = estimate.grid, board.own, board.history
         until = [each for each in history if each.estimate.step <= estimate.step]
         low, high = estimate.interval()
         layers = {"mean": estimate.mean, "std": estimate.std, "low": low, "high": high}
@@ -119,7 +121,12 @@ class PageRoutes:
             "time": start_of(estimate.step, config.clock.step),
             "step_seconds": config.clock.step,
             "lockstep": config.clock.mode == "lockstep",
-            "name": config.map.name or config.mqtt.prefix,
+            "name": board.config.map.name or config.mqtt.prefix,
+            "quantity": board.quantity,
+            "quantities": [
+                {"name": name, "label": (name and each.own.map.name) or name or "value"}
+                for name, each in self._board.boards.items()
+            ],
             "units": config.map.units,
             "limit": config.threshold and config.threshold.limit,
             "grid": {**grid_document(grid), "spacing": grid.spacing, "stride": stride_for(grid)},
@@ -132,7 +139,7 @@ class PageRoutes:
         }
 
     async def _history(self, request: web.Request) -> web.Response:
-        site, board = self._maps.site(request), self._board
+        site, board = self._maps.site(request), board_for(request, self._board)
 
         def document() -> bytes:
             grid, steps = board.estimate.grid, []

@@ -35,7 +35,7 @@ def wanted_by(model: FieldModel) -> bool:
 
 def read_record(journal: Journal, grid: Grid) -> Readings:
     """The part that lies in the area, with `sensors.scale` applied already."""
-    body = journal.latest_event(KIND)
+    body = journal.latest_event(journal.key(KIND))
     if body is None:
         return Readings.of([])
     try:
@@ -84,19 +84,16 @@ def _sound(readings: Readings, grid: Grid, config: Config, faulty: Collection[st
 class Recorder:
     """Brings the record up to date, which must be done before readings are pruned."""
 
-    def __init__(self, ledger: Ledger, grid: Grid) -> None:
+    def __init__(self, ledger: Ledger, grid: Grid, quantity: str | None = None) -> None:
+        self.journal = ledger.journal if quantity is None else ledger.journal.of(quantity)
         self._ledger, self._grid, self._busy = ledger, grid, threading.Lock()
 
     def update(self, faulty: Collection[str]) -> None:
-        ledger, grid, journal, config = (
-            self._ledger,
-            self._grid,
-            self._ledger.journal,
-            self._ledger.config,
-        )
+        ledger, grid, journal = self._ledger, self._grid, self.journal
+        config, recorded = ledger.config.of(journal.quantity), journal.key("recorded")
         with self._busy:
             with ledger.lock:
-                done, last = int(journal.mark("recorded") or 0), journal.last_seq()
+                done, last = int(journal.mark(recorded) or 0), journal.last_seq()
             if last == done:
                 return
             record = read_record(journal, grid)
@@ -111,5 +108,5 @@ class Recorder:
                 body := io.BytesIO(), header, {name: getattr(record, name) for name in _COLUMNS}
             )
             with ledger.lock, journal.transaction():
-                journal.replace_event(KIND, body.getvalue())
-                journal.set_mark("recorded", last)
+                journal.replace_event(journal.key(KIND), body.getvalue())
+                journal.set_mark(recorded, last)

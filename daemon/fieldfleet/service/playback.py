@@ -4,19 +4,21 @@ import json
 import secrets
 import threading
 import time
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from typing import Any
 
 import numpy as np
 from paho.mqtt.client import MQTTMessage
 
-from fieldfleet.engine.replay import by_step
+from fieldfleet.engine.engine import AllReadings
+from fieldfleet.engine.replay import by_step, steps_to_map
 from fieldfleet.errors import InputError
+from fieldfleet.model.quantities import by_quantity
 from fieldfleet.model.readings import Readings, spell_censored
 from fieldfleet.service.config import Config
 from fieldfleet.service.link import Link
-from fieldfleet.wire.encode import dumps
+from fieldfleet.wire.encode import dumps, stated_value
 from fieldfleet.wire.topics import Topics, as_node_name
 
 _PATIENCE_SECONDS = 15
@@ -37,35 +39,44 @@ class Playback:
             self._closed = json.loads(message.payload)["step"]
             self._news.notify_all()
 
-    def play(self, readings: Readings, speed: float) -> Iterator[int]:
+    def play(self, readings: AllReadings, speed: float) -> Iterator[int]:
         """Yields how many more have been sent."""
+        each = by_quantity(readings)
         self._link.start()
         try:
             if not self._link.ready.wait(_PATIENCE_SECONDS):
                 raise InputError(f"{self._config.path}: mqtt.url: {self._link.problem}")
             lockstep = self._config.clock.mode == "lockstep"
-            yield from self._in_lockstep(readings) if lockstep else self._timed(readings, speed)
+            yield from self._in_lockstep(each) if lockstep else self._timed(each, speed)
             self._confirm()
         finally:
             self._link.close()
 
-    def _timed(self, readings: Readings, speed: float) -> Iterator[int]:
+    def _timed(self, readings: Mapping[str, Readings], speed: float) -> Iterator[int]:
         """Each is stamped with the moment that it is sent, or the daemon would find it too late."""
-        began, first = time.time(), readings.time.min()
-        for index in np.argsort(readings.time, kind="stable").tolist():
-            time.sleep(max(began + (readings.time[index] - first) / speed - time.time(), 0))
-            self._send(readings, index, time.time())
+        whole = Readings.joined(list(readings.values()))
+        names = np.repeat(list(readings), [len(each.time) for each in readings.values()])
+        began, first = time.time(), whole.time.min()
+        for index in np.argsort(whole.time, kind="stable").tolist():
+            time.sleep(max(began + (whole.time[index] - first) / speed - time.time(), 0))
+            self._send(str(names[index]), whole, index, time.time())
             yield 1
 
-    def _in_lockstep(self, readings: Readings) -> Iterator[int]:
-        last = None
-        for step, taken in by_step(readings, self._config.clock.step):
+    def _in_lockstep(self, readings: Mapping[str, Readings]) -> Iterator[int]:
+        last, seconds = None, self._config.clock.step
+        steps = steps_to_map(Readings.joined(list(readings.values())), seconds)
+        feeds = {name: by_step(each, seconds, steps) for name, each in readings.items()}
+        for step in steps:
             if last != step - 1 and step > 0:
                 self._tick(step - 1, 0)
-            for index, when in enumerate(taken.time.tolist()):
-                self._send(taken, index, when)
-            self._tick(last := step, len(taken.time))
-            yield len(taken.time)
+            sent = 0
+            for name, feed in feeds.items():
+                taken = next(feed)[1]
+                for index, when in enumerate(taken.time.tolist()):
+                    self._send(name, taken, index, when)
+                sent += len(taken.time)
+            self._tick(last := step, sent)
+            yield sent
 
     def _tick(self, step: int, messages: int) -> None:
         self._link.publish(
@@ -75,14 +86,13 @@ class Playback:
             if not self._news.wait_for(lambda: self._closed == step, _STEP_PATIENCE_SECONDS):
                 raise InputError(f"the daemon did not close step {step}; see its log")
 
-    def _send(self, readings: Readings, index: int, when: float) -> None:
+    def _send(self, quantity: str, readings: Readings, index: int, when: float) -> None:
         node, _, x, y, value, variance = (column[index] for column in readings)
         message = {
-            "value": spell_censored(value, variance),
+            **stated_value(quantity, spell_censored(value, variance), variance),
             "x": x,
             "y": y,
             "time": when,
-            "variance": variance,
             "id": secrets.token_hex(8),
         }
         topic = self._topics.node(as_node_name(node), "reading")

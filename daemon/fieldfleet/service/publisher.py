@@ -41,6 +41,14 @@ def _duty(node: str) -> str:
     return f"nodes/{node}/duty"
 
 
+def _homes(outcome: Outcome, first: Outcome) -> list[str]:
+    """What a quantity's topics begin with. The first has the plain ones too."""
+    homes = [""] if outcome is first else []
+    if outcome.quantity:
+        homes.append(f"quantity/{outcome.quantity}/")
+    return homes
+
+
 class Publisher:
     """Names are topics less the prefix."""
 
@@ -94,6 +102,11 @@ class Publisher:
     def _current(self, outcome: Outcome) -> Iterator[str]:
         yield from map(_target, outcome.states)
         yield from map(_duty, outcome.awake)
+        for each in outcome.each:
+            yield from (at + name for at in _homes(each, outcome) for name in self._names(each))
+
+    def _names(self, outcome: Outcome) -> Iterator[str]:
+        """Of one quantity's messages that come and go."""
         yield from (f"watch/{each.point.name}" for each in outcome.watched if outcome.informed)
         small = self._grid.size <= self._settings.map_pixels
         if outcome.informed and small:
@@ -105,14 +118,14 @@ class Publisher:
             if small:
                 yield "exceedance"
 
-    def _documents(self, outcome: Outcome, current: set[str]) -> Iterator[tuple[str, Document]]:
-        """Those that a packet limit may stop come last."""
+    def _documents(self, outcome: Outcome) -> Iterator[tuple[str, Document]]:
+        """Of one quantity. Those that a packet limit may stop come last."""
+        current = set(self._names(outcome))
         grid, step, over = self._grid, outcome.step, outcome.exceedance
         if over is not None:
             yield "alarm", alarm_document(over, grid, step)
         yield from ((f"watch/{name}", each) for name, each in watch_documents(outcome).items())
         yield "events", events_document(outcome.events, grid, step, self._clock.step)
-        yield "wanted", wanted_document(outcome.coverage, step)
         yield "coverage", coverage_document(outcome.coverage, step)
         if fit := reconstruction_document(outcome.coverage, step, self._settings.map_pixels):
             yield "reconstruction", fit
@@ -121,14 +134,21 @@ class Publisher:
         if "map" in current:
             yield "map", map_document(outcome.estimate)
 
+    def _payloads(self, outcome: Outcome) -> Iterator[tuple[str, bytes]]:
+        yield "wanted", dumps(wanted_document(outcome.coverage, outcome.step))
+        for each in outcome.each:
+            for name, document in self._documents(each):
+                payload = dumps(document)
+                yield from ((home + name, payload) for home in _homes(each, outcome))
+
     def publish(self, outcome: Outcome, summary: Document) -> None:
         """After `expect`."""
         if not self._link.open:
             return
         self.send_duties(self._changed)
         current, too_large = set(self._current(outcome)), []
-        for name, document in self._documents(outcome, current):
-            if self._link.fits(topic := self._topics.of(name), payload := dumps(document)):
+        for name, payload in self._payloads(outcome):
+            if self._link.fits(topic := self._topics.of(name), payload):
                 self._link.publish(topic, payload, retain=True)
                 current.add(name)
             else:
@@ -137,6 +157,8 @@ class Publisher:
         sent: Document = {"targets": len(outcome.targets), "duties": len(self._changed)}
         if too_large:
             sent["too_large"] = too_large
+        for name, own in summary.get("quantities", {}).items():
+            self._link.publish(self._topics.of(f"quantity/{name}/step"), dumps(own))
         self._link.publish(self._topics.of("step"), dumps(summary | sent))
 
     def _withdraw_all_but(self, current: set[str], too_large: list[str]) -> None:

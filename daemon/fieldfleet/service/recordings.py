@@ -1,6 +1,6 @@
 """Fitting, replaying and validating a recording under a config, for the commands and for Python."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from fieldfleet.engine.bystanders import Bystander
 from fieldfleet.engine.casebook import Casebook
 from fieldfleet.engine.crossvalidation import Validation, cross_validate
 from fieldfleet.engine.estimator import Estimator
@@ -32,6 +33,7 @@ from fieldfleet.wire.findings import case_documents
 _SMALL_FILE_BYTES = 50_000_000
 _BEYOND_NOISE = 5  # standard deviations
 _MOST_DOUBTS = 6
+_WORTH_A_NOTE = 0.1  # of the area, that a validation does not test
 _ALIKE = 2  # times as many pixels, or times their size
 
 
@@ -130,6 +132,25 @@ def usable(table: Table, config: Config, grid: Grid | None = None) -> tuple[Tabl
     return table, grid
 
 
+def replayed(
+    config: Config,
+    models: Mapping[str, FieldModel],
+    readings: Mapping[str, Readings],
+    casebooks: Mapping[str, Casebook],
+) -> Iterator[dict[str, Estimator]]:
+    """What is known of each quantity, step by step."""
+    seconds = next(iter(models.values())).step_seconds
+    steps = steps_to_map(Readings.joined(list(readings.values())), seconds)
+    engine = config.build_engine(models, steps[0])
+    feeds = {name: by_step(each, seconds, steps) for name, each in readings.items()}
+    for step in steps:
+        engine.catch_up(step, {name: next(feed)[1] for name, feed in feeds.items()})
+        states = engine.states()
+        for name, state in states.items():
+            casebooks[name].note(state)
+        yield states
+
+
 @dataclass(frozen=True, eq=False)
 class Recording:
     readings: Readings  # all inside the area
@@ -146,6 +167,9 @@ class Recording:
 
     def fit(self, progress: Progress = str, part: Readings | None = None) -> Fit:
         readings = self.config.sensors.scaled(self.readings if part is None else part)
+        return self.fit_as_scaled(readings, progress)
+
+    def fit_as_scaled(self, readings: Readings, progress: Progress = str) -> Fit:
         return fit_readings(
             readings, self.grid, self.config.clock.step, progress=progress, ground=self.ground
         )
@@ -172,15 +196,30 @@ class Recording:
 
     def states(self, model: FieldModel, casebook: Casebook) -> Iterator[Estimator]:
         """One for each of `steps`. What they leave out goes into the casebook."""
-        engine = self.config.build_engine(model, self.steps[0])
-        for step, taken in by_step(self.readings, model.step_seconds):
-            casebook.note(state := engine.catch_up(step, taken))
-            yield state
+        name = self.config.first
+        for states in replayed(self.config, {name: model}, {name: self.readings}, {name: casebook}):
+            yield states[name]
 
     def doubts(self, casebook: Casebook) -> list[Document]:
         return case_documents(casebook.cases(), self.config.clock.step)
 
-    def validate(self, folds: int, progress: Progress = str) -> Validation:
+    def about(self, found: Validation) -> dict[str, Any]:
+        notes, field = [], self.config.field
+        if field is not None and not field.left_to_learn:
+            notes.append(
+                "this is the config's own model; if it was fitted to these readings the figures "
+                "flatter it, and --refit gives fair ones"
+            )
+        if found.untested > _WORTH_A_NOTE:
+            notes.append(
+                f"{found.untested:.0%} of the area is much further from any reading than the "
+                "hidden ones were, and these figures say nothing of the map there"
+            )
+        return found.report() | {"doubted": self.doubts(found.casebook), "notes": notes}
+
+    def validate(
+        self, folds: int, progress: Progress = str, others: Mapping[str, Bystander] | None = None
+    ) -> Validation:
         """With the config's model if it has one, else with a fit in each fold."""
         given = self.config.build_model(self.grid)
         self.config.sizing(given)
@@ -188,4 +227,6 @@ class Recording:
         def model_for(shown: Readings) -> FieldModel:
             return self.fit(part=shown).model if given.provisional else given
 
-        return cross_validate(self.readings, self.ground, self.config, model_for, folds, progress)
+        return cross_validate(
+            self.readings, self.ground, self.config, model_for, folds, progress, others
+        )

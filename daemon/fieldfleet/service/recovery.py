@@ -1,13 +1,12 @@
 """From a state directory to an engine that is where an unbroken run would be."""
 
 import math
-from collections.abc import Callable, Iterator
-from contextlib import closing, contextmanager
-from dataclasses import replace
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import NamedTuple
 
-from fieldfleet.engine.engine import Engine
+from fieldfleet.engine.engine import Engine, Models
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.events import Instruction, ModelChange
 from fieldfleet.errors import InputError
@@ -15,12 +14,19 @@ from fieldfleet.files.bundle import Damaged
 from fieldfleet.files.text import naming
 from fieldfleet.learning.remembering import remembering
 from fieldfleet.model.field import FieldModel
+from fieldfleet.model.quantities import by_quantity
 from fieldfleet.model.readings import Readings, opening_of, step_of
-from fieldfleet.service.checkpoint import Checkpoint, read_checkpoint, set_aside, sightings_in
+from fieldfleet.service.checkpoint import (
+    Checkpoint,
+    identity_of,
+    read_checkpoint,
+    set_aside,
+    sightings_in,
+)
 from fieldfleet.service.config import Config
 from fieldfleet.service.fingerprint import fingerprint
-from fieldfleet.service.journal import Journal, readable
-from fieldfleet.service.ledger import awaited_step, inside, taken_in
+from fieldfleet.service.journal import Journal
+from fieldfleet.service.ledger import all_inside, awaited_step, taken_in
 from fieldfleet.service.logs import log
 from fieldfleet.service.place_record import read_record
 from fieldfleet.service.recollection import recollect, stored_roster
@@ -64,23 +70,20 @@ def sole_use(directory: Path) -> Iterator[None]:
         yield
 
 
-def identity_of(config: Config, model: FieldModel) -> str:
-    sensors, sizing = config.sensors, config.sizing(model)
-    belief = sizing.kind, sizing.rank, sizing.tile, sizing.overlap
-    return fingerprint(
-        replace(model, floor_declared=False),  # which only clips what is published
-        belief,
-        config.clock.late_steps,
-        sensors.outliers,
-        sensors.faults,
-        sensors.calibrate,
-        sensors.scale,
-    )
+def checkpoints_in(
+    config: Config, models: Mapping[str, FieldModel], journal: Journal, tidy: bool = True
+) -> dict[str, Checkpoint]:
+    found = {}
+    for name, model in models.items():
+        identity, number = identity_of(config.of(name), model), journal.of(name).number
+        if checkpoint := read_checkpoint(journal.directory, identity, tidy, number):
+            found[name] = checkpoint
+    return found
 
 
 def recover(
     config: Config,
-    model: FieldModel,
+    model: Models,
     journal: Journal,
     now: float | None,
     progress: Progress = unwatched,
@@ -90,19 +93,18 @@ def recover(
     present = 0 if now is None else step_of(now, seconds)
     stored = journal.mark("closed")
     closed = present - 1 if stored is None else step_of(stored, seconds) - 1
-    checkpoint = (
-        read_checkpoint(directory, identity_of(config, model)) if stored is not None else None
-    )
+    models = by_quantity(model, config.first)
+    saved = {} if stored is None else checkpoints_in(config, models, journal)
     if now is not None and set_back(config, closed, now):
         log.warning(
             "the clock is behind the last step; going back", seconds=(closed - present) * seconds
         )
         closed = present - 1
-    if (
-        checkpoint is not None
-        and checkpoint.step > closed - config.clock.late_steps * model.rests_at_prior
-    ):
-        checkpoint = None
+    saved = {
+        name: each
+        for name, each in saved.items()
+        if each.step <= closed - config.clock.late_steps * models[name].rests_at_prior
+    }
     origin, heard = journal.mark("origin"), journal.mark("heard")
     if heard is None or (now is not None and heard > now):
         heard = opening_of(closed + 1, seconds)
@@ -116,58 +118,70 @@ def recover(
         )
     replay = Replay(math.inf if now is None else awaited_step(config, heard), progress=progress)
     try:
-        engine = rebuild(config, model, journal, closed, checkpoint, replay=replay)
+        engine = rebuild(config, models, journal, closed, saved, replay=replay)
     except Damaged as error:
-        set_aside(directory, error)
-        engine, checkpoint = rebuild(config, model, journal, closed, None, replay=replay), None
+        for name in saved:
+            set_aside(directory, error, journal.of(name).number)
+        engine, saved = rebuild(config, models, journal, closed, None, replay=replay), {}
     if parts := recollect(journal):
         engine.recall(parts["engine"])
     if stored is not None:
-        log.info("recovered", step=closed, from_checkpoint=checkpoint is not None)
+        log.info("recovered", step=closed, from_checkpoint=len(saved) == len(models))
     return engine, closed
 
 
 def rebuild(
     config: Config,
-    model: FieldModel,
+    model: Models,
     journal: Journal,
     closed: int,
-    checkpoint: Checkpoint | None,
+    checkpoint: Checkpoint | Mapping[str, Checkpoint] | None,
     ahead: bool = True,
     replay: Replay = Replay(),  # noqa: B008
 ) -> Engine:
     """The engine as of a step. With `ahead`, it also holds what steps took in for later steps."""
-    seconds = config.clock.step
+    seconds, models = config.clock.step, by_quantity(model, config.first)
+    given = by_quantity(checkpoint or {}, config.first)
+    saved = {name: each for name, each in given.items() if each.step <= closed}
+    unsaved = [name for name in models if name not in saved]
     origin = min(journal.mark("origin") or 0, replay.belated_from or math.inf)
     first = min(step_of(origin, seconds), closed + 1)
-    if checkpoint is not None and checkpoint.step > closed:
-        checkpoint = None
-    since = -math.inf if checkpoint is None else opening_of(checkpoint.step, seconds)
-    events = list(instructions_since(since, config, model, journal))
-    if checkpoint is None and model.initial is None:
-        first, events = _without_the_distant_past(config, model, journal, first, closed, events)
-    engine = config.build_engine(model, first)
-    engine.tracker.awaited = replay.awaited
+    since = -math.inf if unsaved else opening_of(min(e.step for e in saved.values()), seconds)
+    events, starts = list(instructions_since(since, config, models, journal)), []
+    for name in unsaved:
+        start = first
+        if models[name].initial is None:
+            start, events = _without_the_distant_past(
+                config, models[name], journal.of(name), first, closed, events
+            )
+        starts.append(start)
+    engine = config.build_engine(models, min(starts, default=first))
+    for quantity in engine.quantities.values():
+        quantity.tracker.awaited = replay.awaited
     try:
-        engine.resume(events, checkpoint)
+        engine.resume(events, saved)
     except KeyError as error:
         raise Damaged(f"it lacks {error}") from None
     engine.posts_to_helm = False
     roster = stored_roster(journal, recollect(journal))
-    start = opening_of(engine.tracker.settled.step, seconds)
     if roster is None:
         engine.roster.hear(journal.statuses(), Readings.of([]))
     else:
         engine.roster.nodes = dict(roster)
-    sightings = checkpoint and sightings_in(checkpoint)
-    if sightings and sightings.layout == fingerprint(engine.coverage.layout):
-        engine.coverage.take_up(sightings.arrays)
-    else:
-        start = min(start, opening_of(closed, seconds) - COVERAGE_WINDOWS * engine.coverage.window)
+    since = opening_of(engine.settled_step, seconds)
+    for name, quantity in engine.quantities.items():
+        sightings, coverage = (
+            sightings_in(saved[name]) if name in saved else None,
+            quantity.coverage,
+        )
+        if sightings and sightings.layout == fingerprint(coverage.layout):
+            coverage.take_up(sightings.arrays)
+        else:
+            since = min(since, opening_of(closed, seconds) - COVERAGE_WINDOWS * coverage.window)
     end, until = (
         (math.inf, taken_in(journal)) if ahead else (opening_of(closed + 2, seconds), math.inf)
     )
-    history = journal.history(start, end, until, belated=replay.belated_from is not None)
+    history = journal.all_history(since, end, until, belated=replay.belated_from is not None)
     _run_again(engine, history, closed, replay.progress)
     if roster is not None:
         engine.roster.nodes = roster
@@ -177,21 +191,23 @@ def rebuild(
 
 
 def _run_again(
-    engine: Engine, history: Iterator[Readings], closed: int, progress: Progress
+    engine: Engine, history: Iterator[dict[str, Readings]], closed: int, progress: Progress
 ) -> None:
-    tracker, seconds = engine.tracker, engine.model.step_seconds
-    first = tracker.current.step
-    tracker.on_step = lambda step: progress(step - first, closed - first)
+    trackers, seconds = [e.tracker for e in engine.quantities.values()], engine.model.step_seconds
+    first = min(each.current.step for each in trackers)
+    for tracker in trackers:
+        tracker.on_step = lambda step: progress(step - first, closed - first)
     for readings in history:
-        progress(tracker.current.step - first, closed - first)
-        if len(readings.time):
-            step = min(step_of(float(readings.time[-1]), seconds) - 1, closed)
-            engine.catch_up(step, inside(readings, engine.model.grid))
+        progress(min(each.current.step for each in trackers) - first, closed - first)
+        if times := [each.time[-1] for each in readings.values() if len(each.time)]:
+            step = min(step_of(float(max(times)), seconds) - 1, closed)
+            engine.catch_up(step, all_inside(readings, engine.model.grid))
     engine.catch_up(closed, Readings.of([]))
-    tracker.on_step = int
+    for tracker in trackers:
+        tracker.on_step = int
 
 
-def _steps_remembered(model: FieldModel) -> int:
+def steps_remembered(model: FieldModel) -> int:
     steps = min(_MEMORIES * model.memory / model.step_seconds, 2.0**62)
     return max(math.ceil(steps), _FEWEST_STEPS)
 
@@ -206,9 +222,9 @@ def _without_the_distant_past(
 ) -> tuple[int, list[Instruction]]:
     """The first step to run again. What lasts from before it comes from the record of places."""
     seconds = config.clock.step
-    changes = [each for each in events if isinstance(each, ModelChange)]
+    changes = [e for e in events if isinstance(e, ModelChange) and e.quantity == journal.quantity]
     lasting = any(each.layers for each in (model, *(change.model for change in changes)))
-    remembered = _steps_remembered(model)
+    remembered = steps_remembered(model)
     if not lasting:
         return max(origin, closed - remembered), events
     first = max(origin, closed - max(remembered, _STEPS_WITH_LAYERS))
@@ -222,42 +238,18 @@ def _without_the_distant_past(
     record = read_record(journal, model.grid)
     recalled = remembering(past[-1].model if past else model, record.where(record.time < start))
     replaced = set(map(id, past))
-    return first, [ModelChange(start, recalled), *(e for e in events if id(e) not in replaced)]
+    return first, [
+        ModelChange(start, recalled, journal.quantity),
+        *(e for e in events if id(e) not in replaced),
+    ]
 
 
 def stored_estimator(config: Config, step: int | None) -> Estimator:
-    return stored_engine(config, step).tracker.current
+    """The first quantity's; see `stored_maps`."""
+    from fieldfleet.service.stored_maps import stored_engine
 
-
-def stored_engine(config: Config, step: int | None) -> Engine:
-    """As of the last step closed, or at a given one with the readings that came too late for it.
-
-    It changes nothing, so the daemon may be running.
-    """
-    model, directory = config.build_model(), config.storage.dir
-    with (
-        readable(directory),
-        closing(Journal(directory, model.grid.projection, read_only=True)) as journal,
-    ):
-        first, end = (
-            step_of(journal.mark(name) or 0, config.clock.step) for name in ("origin", "closed")
-        )
-        if (pruned := journal.mark("pruned")) is not None:
-            first = max(first, step_of(pruned, config.clock.step))
-        belated_from = None
-        if step is not None and step < end:
-            earliest = max(
-                opening_of(first, config.clock.step) if pruned else -math.inf,
-                (step - _steps_remembered(model)) * config.clock.step,
-            )
-            belated_from = journal.first_belated(earliest, opening_of(step + 1, config.clock.step))
-        if step is not None and not (step < end and (first <= step or belated_from is not None)):
-            raise InputError(f"{directory}: holds steps {first} to {end - 1}, and not step {step}")
-        checkpoint = read_checkpoint(directory, identity_of(config, model), tidy=False)
-        if belated_from is not None:
-            checkpoint = None  # which lacks them
-        last, replay = end - 1 if step is None else step, Replay(belated_from=belated_from)
-        return rebuild(config, model, journal, last, checkpoint, False, replay)
+    engine = stored_engine(config, step)
+    return engine.states()[engine.first]
 
 
 def set_back(config: Config, closed: int, now: float) -> bool:

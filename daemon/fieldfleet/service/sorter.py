@@ -7,7 +7,7 @@ from hashlib import blake2b
 
 from paho.mqtt.client import MQTTMessage
 
-from fieldfleet.engine.events import NoGo, Status
+from fieldfleet.engine.events import NoGo, Ruling, Status
 from fieldfleet.errors import InputError
 from fieldfleet.model.grid import Grid
 from fieldfleet.service.config import Config
@@ -37,10 +37,17 @@ class Sorter:
         # While a broker's queue comes, a status is taken to be as old as the reading before it.
         self.queued_at: float | None = None
         self.session_kept = False
+        self._config: Config | None = None
         self.begin(config, 0.0, 0)
 
     def begin(self, config: Config, now: float, messages: int) -> None:
-        self._decoder, self._now = Decoder(self._grid.projection, config.limits), now
+        if config is not self._config:
+            limits = {name: config.of(name).limits for name in config.quantities}
+            self._config, self._decoder = (
+                config,
+                Decoder(self._grid.projection, config.limits, limits),
+            )
+        self._now = now
         self.batch, self.ticks = Batch(messages), list[TickMessage]()
         self.counted = 0  # messages that a tick counts
         self.echoed = False  # the daemon's own announcement has come back
@@ -85,6 +92,8 @@ class Sorter:
         instruction = decode_instruction(leaf, document, self._now, self._grid, limits)
         if isinstance(instruction, NoGo):
             self._note_zone(instruction)
+        if isinstance(instruction, Ruling) and instruction.quantity is not None:
+            self._decoder.require_known(instruction.quantity)
         if message.retain:
             batch.standing.add(len(batch.instructions))
         elif message.qos:

@@ -2,8 +2,8 @@
 
 import io
 import math
-from collections.abc import Iterator
-from functools import cache, partial
+from collections.abc import Iterator, Mapping
+from functools import cache
 
 from fieldfleet.engine.events import Instruction, ModelChange
 from fieldfleet.files.models import read_model
@@ -20,10 +20,12 @@ _OF_THE_FLEET = ("control/", "nogo/")  # kinds of which only the last does
 
 
 def instructions_since(
-    time: float, config: Config, model: FieldModel, journal: Journal
+    time: float, config: Config, models: Mapping[str, FieldModel], journal: Journal
 ) -> Iterator[Instruction]:
     """Those in force at that time, and those that came after."""
-    ground = cache(partial(config.build_ground, model.grid))
+    grid, seconds = models[config.first].grid, config.clock.step
+    ground = cache(lambda name: config.of(name).build_ground(grid))
+    learning = {journal.of(name).key("model"): name for name, e in models.items() if e.provisional}
     kinds = journal.kinds()
     since = {kind: time for kind in kinds if kind.startswith(_OF_THE_MAP)}
     since |= {kind: math.inf for kind in kinds if kind.startswith(_OF_THE_FLEET)}
@@ -31,12 +33,14 @@ def instructions_since(
     limits = config.limits.model_copy(update={"payload_bytes": math.inf})
     for when, kind, body in journal.events_in_force(since):
         try:
-            if kind != "model":
+            if not kind.startswith("model"):
                 document = parse_json(body, limits) if body else None
-                yield decode_instruction(topic_of(kind), document, when, model.grid)
-            elif model.provisional:
-                fitted = read_model(io.BytesIO(body))
-                yield ModelChange(when, config.adapted(fitted, ground(), model.step_seconds))
+                yield decode_instruction(topic_of(kind), document, when, grid)
+            elif (name := learning.get(kind)) is not None:
+                fitted = config.of(name).adapted(
+                    read_model(io.BytesIO(body)), ground(name), seconds
+                )
+                yield ModelChange(when, fitted, name)
         except Unsuited as error:
             log.warning("a learned model no longer applies", cause=str(error))
         except Refused as refusal:

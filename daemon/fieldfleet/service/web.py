@@ -10,6 +10,7 @@ from aiohttp import web
 
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.tiled import StateLost
+from fieldfleet.service.board import Board
 from fieldfleet.wire.encode import dumps
 
 Result = TypeVar("Result")
@@ -36,6 +37,15 @@ async def errors_as_json(
         return json_response({"error": str(error)}, 503)
     except InputError as error:
         return json_response({"error": str(error)}, 404 if isinstance(error, NotFound) else 400)
+
+
+def board_for(request: web.Request, first: Board) -> Board:
+    if (name := request.query.get("quantity")) is None:
+        return first
+    if name not in first.boards:
+        known = ", ".join(filter(None, first.boards)) or "no names"
+        raise NotFound(f"there is no such quantity; the config has {known}")
+    return first.boards[name]
 
 
 def number(request: web.Request, name: str) -> float:

@@ -20,7 +20,8 @@ def kind_of(instruction: Instruction, topic: str) -> str:
     if isinstance(instruction, Control):
         return f"control/{instruction.node or ''}"
     if isinstance(instruction, Ruling):
-        return f"ruling/{instruction.node}"
+        probe = "" if instruction.quantity is None else f"/{instruction.quantity}"
+        return f"ruling/{instruction.node}{probe}"
     return topic
 
 
@@ -39,10 +40,12 @@ def decode_instruction(
         message = validated(CONTROL, document)
         command, node = message["command"], message.get("node")
         if command not in _RULINGS:
+            if message.get("quantity") is not None:
+                raise Refused("invalid", f"quantity: '{command}' is for a whole robot")
             return Control(time, cast(Command, command), node)
         if node is None:
             raise Refused("invalid", f"node: '{command}' needs the name of a node")
-        return Ruling(time, node, _RULINGS[command])
+        return Ruling(time, node, _RULINGS[command], message.get("quantity"))
     if topic == "wind":
         wind = None if document is None else validated(WIND, document)
         return WindChange(time, None if wind is None else (wind["east"], wind["north"]))

@@ -1,7 +1,9 @@
 """Payloads to readings and statuses, or to the reason why not."""
 
 import math
+from collections.abc import Iterator, Mapping
 from datetime import UTC, datetime, tzinfo
+from itertools import islice
 from typing import Any, Literal, NamedTuple, TypeVar
 
 from pydantic import TypeAdapter, ValidationError
@@ -9,7 +11,9 @@ from pydantic_core import from_json
 
 from fieldfleet.engine.events import Status
 from fieldfleet.model.projection import Projection
+from fieldfleet.model.quantities import UNNAMED
 from fieldfleet.model.readings import split_censored
+from fieldfleet.section import suggest
 from fieldfleet.wire.messages import READING, READINGS, STATUS, Position, ReadingMessage
 from fieldfleet.wire.settings import LimitSettings
 
@@ -21,6 +25,8 @@ Reason = Literal[
 
 # 2100 in Unix seconds is early 1970 in milliseconds, so the two cannot be mistaken.
 _MILLISECONDS_FROM = 1e11
+_SHARED = ("x", "y", "lat", "lon", "time", "id")  # by the values of one message
+_MOST_VALUES = 200  # of one message, that are looked at
 
 Message = TypeVar("Message")
 
@@ -43,6 +49,7 @@ class Sensed(NamedTuple):
     id: str | None
     timed: bool  # it stated its own time
     in_degrees: bool  # x and y are still longitude and latitude
+    quantity: str = UNNAMED
 
 
 def parse_json(payload: bytes | bytearray, limits: LimitSettings) -> Any:
@@ -80,34 +87,81 @@ def unix_time(given: float | str, zone: tzinfo = UTC) -> float:
 
 
 class Decoder:
-    def __init__(self, projection: Projection, limits: LimitSettings) -> None:
+    def __init__(
+        self,
+        projection: Projection,
+        limits: LimitSettings,
+        quantities: Mapping[str, LimitSettings] | None = None,
+    ) -> None:
+        """`quantities` has the limits of each. A bare `value` is of the first."""
         self._projection, self.limits = projection, limits
+        self._quantities = quantities or {UNNAMED: limits}
+        self.first = next(iter(self._quantities))
+        self._names = [name for name in self._quantities if name != UNNAMED]
+
+    def require_known(self, quantity: str) -> None:
+        if quantity not in self._names:
+            cure = suggest(quantity[:50], self._names) if self._names else "the config names none"
+            raise Refused("invalid", f"there is no quantity {quantity[:50]!r}; {cure}")
 
     def readings(
         self, node: str, document: Any, arrival: float
     ) -> tuple[list[Sensed], list[Refused]]:
-        """One bad reading in a batch does not cost the others."""
+        """One bad reading in a batch does not cost the others, nor one bad value the rest."""
         refusals: list[Refused] = []
-        if not isinstance(document, list):
-            return [self._sensed(node, validated(READING, document), arrival)], refusals
-        if len(document) > self.limits.batch:
-            detail = f"{len(document)} readings; limits.batch is {self.limits.batch}"
-            raise Refused("batch_too_long", detail, len(document))
+        if not (isinstance(document, list) or self._has_values(document)):
+            return [self.sensed(node, validated(READING, document), arrival)], refusals
+        items = document if isinstance(document, list) else [document]
+        if len(items) > self.limits.batch:
+            detail = f"{len(items)} readings; limits.batch is {self.limits.batch}"
+            raise Refused("batch_too_long", detail, len(items))
+        names: list[str | None] = [None] * len(items)
+        if self._names:
+            parts = [part for item in items for part in self._by_quantity(item)]
+            names, items = [name for name, _ in parts], [item for _, item in parts]
         try:
-            document, checked = READINGS.validate_python(document), True
+            items, checked = READINGS.validate_python(items), True
         except ValidationError:
             checked = False
         accepted = []
-        for item in document:
+        for name, item in zip(names, items, strict=True):
             try:
                 message = item if checked else validated(READING, item)
-                accepted.append(self._sensed(node, message, arrival))
+                accepted.append(self.sensed(node, message, arrival, name))
             except Refused as refusal:
-                refusals.append(refusal)
+                detail = refusal.detail if name is None else f"{name[:50]}: {refusal.detail}"
+                refusals.append(Refused(refusal.reason, detail))
         return accepted, refusals
 
-    def _sensed(self, node: str, message: ReadingMessage, arrival: float) -> Sensed:
-        value, variance, limits = message["value"], message.get("variance"), self.limits
+    def _has_values(self, item: Any) -> bool:
+        return bool(self._names) and isinstance(item, dict) and isinstance(item.get("values"), dict)
+
+    def _by_quantity(self, item: Any) -> Iterator[tuple[str | None, Any]]:
+        """A message of one `value` for each of its `values`."""
+        if not self._has_values(item):
+            yield None, item
+            return
+        values, variances = item["values"], item.get("variances")
+        if item.get("value") is not None and self.first not in values:
+            yield None, item
+        shared = {key: item[key] for key in _SHARED if key in item}
+        for name, value in islice(values.items(), _MOST_VALUES):
+            if value is not None:
+                variance = variances.get(name) if isinstance(variances, dict) else variances
+                yield name, shared | {"value": value, "variance": variance}
+
+    def sensed(
+        self, node: str, message: ReadingMessage, arrival: float, quantity: str | None = None
+    ) -> Sensed:
+        if quantity is None:
+            quantity = self.first
+        else:
+            self.require_known(quantity)
+        value, variance, limits = (
+            message["value"],
+            message.get("variance"),
+            self._quantities[quantity],
+        )
         if isinstance(value, str):
             number, variance = split_censored(value)
             value = float(number)
@@ -121,7 +175,9 @@ class Decoder:
         time = arrival if stated is None else unix_time(stated)
         label = None if label is None else str(label)
         x, y, in_degrees = position
-        return Sensed(node, time, x, y, value, variance, label, stated is not None, in_degrees)
+        return Sensed(
+            node, time, x, y, value, variance, label, stated is not None, in_degrees, quantity
+        )
 
     def _position(self, message: Position) -> tuple[float, float, bool] | None:
         if (x := message.get("x")) is not None and (y := message.get("y")) is not None:
@@ -161,4 +217,5 @@ class Decoder:
             self._place(message.get("home") or {}),
             message.get("passed"),
             stated is not None,
+            None if (probes := message.get("quantities")) is None else tuple(probes),
         )

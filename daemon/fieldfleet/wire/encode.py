@@ -14,6 +14,7 @@ from fieldfleet.coverage.monitor import LiveCoverage
 from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.events import Target
+from fieldfleet.engine.links import Link
 from fieldfleet.engine.threshold import Exceedance
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import start_of
@@ -157,7 +158,25 @@ def exceedance_document(over: Exceedance, grid: Grid, step: int) -> Document:
     return {**about, **grid_document(grid), "now": now, "forecast": forecast}
 
 
+def stated_value(quantity: str, value: float | str, variance: float | None = None) -> Document:
+    """The part of a reading's message that says what was read."""
+    if quantity:
+        variances = {} if variance is None else {"variances": {quantity: variance}}
+        return {"values": {quantity: value}, **variances}
+    return {"value": value} if variance is None else {"value": value, "variance": variance}
+
+
 def summary_document(outcome: Outcome, step_seconds: float) -> Document:
+    """That of the first quantity also holds those of all that have names."""
+    named = {each.quantity: _summary(each, step_seconds) for each in outcome.each if each.quantity}
+    return _summary(outcome, step_seconds) | ({"quantities": named} if named else {})
+
+
+def link_document(link: Link) -> Document:
+    return {key: getattr(link, key) for key in ("guide", "error", "error_alone", "pairs")}
+
+
+def _summary(outcome: Outcome, step_seconds: float) -> Document:
     estimate = outcome.published
     return {
         "step": outcome.step,
@@ -176,6 +195,7 @@ def summary_document(outcome: Outcome, step_seconds: float) -> Document:
         "offsets": {node: offset for node, (_, offset) in outcome.concerns.items() if offset},
         "targets": len(outcome.targets),
         "plan": asdict(outcome.certificate) if outcome.certificate else None,
+        **({"link": link_document(outcome.link)} if outcome.link else {}),
     }
 
 

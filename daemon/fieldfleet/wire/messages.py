@@ -24,6 +24,7 @@ Latitude = Annotated[float, Field(ge=-90, le=90)]
 Longitude = Annotated[float, Field(ge=-180, le=360)]
 Censored = Annotated[str, Field(max_length=40, pattern=f"^ *([<>]=?|[≤≥]) *{_DECIMAL} *$")]
 Short = Annotated[str, Field(max_length=128)]
+Value = Annotated[Number | Censored, Field(union_mode="left_to_right")]
 
 
 @with_config(STRICT)
@@ -35,13 +36,25 @@ class Position(TypedDict, total=False):
 
 
 @with_config(STRICT)
-class ReadingMessage(Position):
+class _Occasion(Position):
+    time: NotRequired[Number | Short | None]
+    id: NotRequired[Short | Annotated[int, Field(ge=-(2**64), le=2**64)] | None]
+
+
+@with_config(STRICT)
+class ReadingMessage(_Occasion):
     """One reading, at x and y or at lat and lon. Its value may be text such as "<0.5"."""
 
-    value: Annotated[Number | Censored, Field(union_mode="left_to_right")]
-    time: NotRequired[Number | Short | None]
+    value: Value
     variance: NotRequired[Amount | None]
-    id: NotRequired[Short | Annotated[int, Field(ge=-(2**64), le=2**64)] | None]
+
+
+@with_config(STRICT)
+class ValuesMessage(_Occasion):
+    """Readings of several quantities at once, by name. One that is null was not read."""
+
+    values: dict[str, Value | None]
+    variances: NotRequired[dict[str, Amount | None] | None]
 
 
 @with_config(STRICT)
@@ -57,6 +70,7 @@ class StatusMessage(Position, total=False):
     home: Position | None
     passed: Annotated[int, Field(ge=0, le=2**53)] | None
     time: Number | Short | None
+    quantities: Annotated[list[Short], Field(max_length=100)] | None
 
 
 @with_config(STRICT | ConfigDict(extra="forbid"))
@@ -65,6 +79,7 @@ class ControlMessage(TypedDict):
 
     command: Literal[Command, "good", "bad", "auto"]
     node: NotRequired[Annotated[str, Field(min_length=1, max_length=128)] | None]
+    quantity: NotRequired[Short | None]
 
 
 @with_config(STRICT)

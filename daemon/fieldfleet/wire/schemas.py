@@ -12,6 +12,7 @@ from fieldfleet.wire.messages import (
     ReadingMessage,
     StatusMessage,
     TickMessage,
+    ValuesMessage,
     WindMessage,
 )
 
@@ -74,7 +75,16 @@ class WantedMessage(TypedDict):
     runs: list[tuple[int, int]]
 
 
-class StepMessage(TypedDict):
+class LinkMessage(TypedDict):
+    """The errors are on hidden readings, and on the scale of the quantity's transform."""
+
+    guide: str
+    error: float
+    error_alone: float
+    pairs: int
+
+
+class QuantityStepMessage(TypedDict):
     step: int
     time: float
     readings: int
@@ -91,6 +101,13 @@ class StepMessage(TypedDict):
     offsets: dict[str, float]
     targets: int
     plan: Certificate | None
+    link: NotRequired[LinkMessage]
+
+
+class StepMessage(QuantityStepMessage):
+    """Of the first quantity."""
+
+    quantities: NotRequired[dict[str, QuantityStepMessage]]
 
 
 class Peak(Place):
@@ -125,11 +142,12 @@ class DaemonStatusMessage(TypedDict):
 
 
 _BY_TOPIC: dict[str, Any] = {
-    "nodes/ID/reading": ReadingMessage | list[ReadingMessage],
+    "nodes/ID/reading": ReadingMessage | ValuesMessage | list[ReadingMessage | ValuesMessage],
     "nodes/ID/status": StatusMessage,
     "nodes/ID/target": TargetMessage,
     "nodes/ID/duty": DutyMessage,
     "step": StepMessage,
+    "quantity/NAME/step": QuantityStepMessage,
     "events": EventsMessage,
     "coverage": CoverageMessage,
     "wanted": WantedMessage,

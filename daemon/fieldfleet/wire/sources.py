@@ -14,7 +14,8 @@ from fieldfleet.engine.events import Status
 from fieldfleet.model.readings import spell_censored, split_censored
 from fieldfleet.model.settings import Spot
 from fieldfleet.section import Duration, Positive, Section, suggest
-from fieldfleet.wire.decode import Decoder, Refused, Sensed, parse_json, unix_time
+from fieldfleet.wire.decode import Decoder, Refused, Sensed, parse_json, unix_time, validated
+from fieldfleet.wire.messages import READING
 from fieldfleet.wire.presets import PRESETS
 from fieldfleet.wire.senml import senml_messages
 from fieldfleet.wire.times import AUTO, DeviceZones, known_zone, zone_named
@@ -52,6 +53,8 @@ class Source(Section):
     filter: Expression | None = None
     within: Expression | None = None
     value: str | None = None
+    quantity: str | None = None  # of `value`
+    values: dict[str, str] = Field(default_factory=dict)  # by quantity
     time: Expression | None = None
     lat: Expression | None = None
     lon: Expression | None = None
@@ -92,14 +95,27 @@ class Source(Section):
             raise ValueError('topic needs each capture of node once, as in "tele/{node}/SENSOR"')
         if (
             self.value is None
+            and not self.values
             and self.format != "number"
             and self.preset != "owntracks"
             and (self.preset or not (self.lat or self.x))
         ):
             raise ValueError("add value: the name of the quantity in the message")
-        if self.value is not None and self.format == "json":
-            _expression(self.value)
+        if self.values and (self.value or self.quantity or self.format == "number"):
+            raise ValueError("values is for a message with several; give it in place of value")
+        for each in filter(None, [self.value, *self.values.values()]):
+            if self.format == "json":
+                _expression(each)
         return self
+
+    def by_quantity(self) -> list["Source"]:
+        """One with a single `value` for each of its `values`."""
+        if not self.values:
+            return [self]
+        return [
+            self.model_copy(update={"value": value, "quantity": name, "values": {}})
+            for name, value in self.values.items()
+        ]
 
     @property
     def subscription(self) -> str:
@@ -185,17 +201,23 @@ class Translator:
     ) -> Translated:
         """`live` says that it was sent just now, and has not waited in a queue."""
         result = Translated([], [], [])
-        messages = _messages(source, payload, decoder)
+        messages = [
+            (part, message)
+            for part in source.by_quantity()
+            for message in _messages(part, payload, decoder)
+        ]
+        if source.values:  # a device may lack some of the probes
+            messages = [e for e in messages if e[1].get("value") is not None] or messages[:1]
         if len(messages) > decoder.limits.batch:
             raise Refused(
                 "batch_too_long", f"limits.batch is {decoder.limits.batch}", len(messages)
             )
-        several = len({message.get("device") for message in messages}) > 1
-        for message in messages:
+        several = len({message.get("device") for _, message in messages}) > 1
+        for part, message in messages:
             name = _named(node, message.pop("device", None), several)
             try:
                 message["time"] = self._time(message.get("time"), source, name, now, live)
-                self._add(source, name, message, now, decoder, result)
+                self._add(part, name, message, now, decoder, result)
             except Refused as refusal:
                 result.refusals.append(refusal)
         return result
@@ -236,7 +258,8 @@ class Translator:
         message |= {"time": time, "value": _converted(message.get("value"), source)}
         if place.x is None:
             message |= {"x": None, "y": None, **self._position(source, node, time)}
-        result.readings.append(decoder.readings(node, message, now)[0][0]._replace(timed=timed))
+        sensed = decoder.sensed(node, validated(READING, message), now, source.quantity)
+        result.readings.append(sensed._replace(timed=timed))
 
     def _position(self, source: Source, node: str, time: float) -> dict[str, Any]:
         if spot := source.positions.get(node, source.position):

@@ -13,7 +13,7 @@ Whatever its state, it gets our heartbeat, and requests for telemetry that is mi
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -51,7 +51,7 @@ _LAST_WORDS = 3.0  # seconds
 @dataclass(frozen=True)
 class MavlinkOptions:
     url: str
-    sensor: str
+    sensor: str | Mapping[str, str]  # by quantity, if there are several
     lag: float = 0.0
     speed: float | None = None  # None leaves the vehicle its own
     arrival: float = ARRIVAL
@@ -114,21 +114,25 @@ class MavlinkBridge:
             )
 
     def _ask_for_telemetry(self, to: commands.Address, now: float) -> None:
-        telemetry, sensor = self.telemetry, self._options.sensor
+        telemetry = self.telemetry
         slow = now - telemetry.heard.get("GLOBAL_POSITION_INT", -math.inf) > _TOO_SLOW
         if self._linked_at is None or (slow and now - self._asked_at > _ASKS_EVERY):
             self._asked_at = now
-            wanted = _INTERVALS | ({DEPTH: 0.5} if sensor.startswith(DEPTH) else {})
+            sounds = any(name.startswith(DEPTH) for name in telemetry.quantities)
+            wanted = _INTERVALS | ({DEPTH: 0.5} if sounds else {})
             for name, seconds in wanted.items():
                 self._send(commands.message_interval(to, name, seconds))
         if self._linked_at is None:
             self._linked_at = now
             log.info("the vehicle is heard", system=telemetry.system)
-        silent = now - max(self._linked_at, telemetry.sensed_at) > _SENSOR_SILENT
+        silent = [
+            name
+            for name, sensed_at in telemetry.sensed_at.items()
+            if now - max(self._linked_at, sensed_at) > _SENSOR_SILENT
+        ]
         if silent and self._throttle.allows("sensor"):
-            log.warning(
-                "no value from the sensor", name=sensor, heard=sorted(telemetry.other_names)
-            )
+            heard = sorted(telemetry.other_names)
+            log.warning("no value from the sensor", name=",".join(silent), heard=heard)
 
     def _status(self, kind: str, problem: str | None, now: float) -> Document:
         telemetry, fixed = self.telemetry, self.telemetry.has_fix(now)
@@ -140,6 +144,7 @@ class MavlinkBridge:
             "passed": self._orders.passed,
             "battery": telemetry.battery,
             "problem": problem,
+            "quantities": list(filter(None, telemetry.quantities.values())) or None,
             **telemetry.fix_quality,
         }
         if fixed and telemetry.position is not None:

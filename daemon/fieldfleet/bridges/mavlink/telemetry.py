@@ -2,7 +2,7 @@
 
 import math
 from collections import deque
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 from pymavlink.dialects.v20 import ardupilotmega as mavlink
@@ -10,7 +10,8 @@ from pyproj import Geod
 
 from fieldfleet.bridges.track import Fix, Point, Track
 from fieldfleet.errors import InputError
-from fieldfleet.wire.encode import Document
+from fieldfleet.model.quantities import by_quantity
+from fieldfleet.wire.encode import Document, stated_value
 
 GUIDED = 15  # ArduPilot Rover's number for the mode
 DEPTH, WATER_TEMPERATURE = "WATER_DEPTH", "WATER_DEPTH.temperature"
@@ -45,9 +46,12 @@ def require_sensor(name: str) -> None:
 class Telemetry:
     """It follows one system: the given one, or else the first whose autopilot is heard."""
 
-    def __init__(self, sensor: str, lag: float, system: int | None) -> None:
-        require_sensor(sensor)
-        self._sensor, self._chosen = sensor, system is not None
+    def __init__(self, sensor: str | Mapping[str, str], lag: float, system: int | None) -> None:
+        """`sensor` is the name of a value, or those of several by quantity."""
+        self.quantities = {name: quantity for quantity, name in by_quantity(sensor).items()}
+        for name in self.quantities:
+            require_sensor(name)
+        self._chosen = system is not None
         self.system, self.component = system, 0
         self.track = Track(metres_between, lag, _USUAL_SPEED)  # on the vehicle's clock
         self.rivals: set[int] = set()  # other vehicles on the link, if none was chosen
@@ -55,7 +59,7 @@ class Telemetry:
         self.heard: dict[str, float] = {}  # when each type of message last came
         self.position: Point | None = None  # the last one with a good fix
         self.home: Point | None = None
-        self.sensed_at = -math.inf
+        self.sensed_at = dict.fromkeys(self.quantities, -math.inf)
         self._heartbeat: Any = None
         self._gps: Any = None
         self._unvouched: list[Fix] = []  # since the receiver last said that its fix is good
@@ -146,35 +150,29 @@ class Telemetry:
         self._unvouched = []
 
     def _hear_value(self, message: Any, now: float) -> None:
-        value = self._value_in(message)
-        if value is None or not math.isfinite(value) or not self._delays:
-            return
-        self.sensed_at = now
+        for name, value in _values_in(message).items():
+            if name not in self.quantities:
+                if value is not None and len(self.other_names) < _MOST_NAMES:
+                    self.other_names.add(name)
+            elif value is not None and math.isfinite(value) and self._delays:
+                self.sensed_at[name] = now
+                # Seven figures are all that a 32-bit float holds.
+                rounded = float(f"{value:.7g}")
+                self.track.sense(self._time_of(message, now), rounded, self.quantities[name])
+
+    def _time_of(self, message: Any, now: float) -> float:
+        """On the vehicle's clock."""
         stated, arrived = message.time_boot_ms / 1000, now - min(self._delays)
         on_its_clock = self.is_from_autopilot(message) and abs(stated - arrived) < _OTHER_CLOCK
-        # Seven figures are all that a 32-bit float holds.
-        self.track.sense(stated if on_its_clock else arrived, float(f"{value:.7g}"))
-
-    def _value_in(self, message: Any) -> float | None:
-        if message.get_type() != DEPTH:
-            name, value = message.name, message.value
-        elif self._sensor == WATER_TEMPERATURE:
-            # ArduPilot sends exactly zero for a sounder that has no thermometer.
-            name, value = WATER_TEMPERATURE, message.temperature or None
-        else:
-            name, value = DEPTH, message.distance if message.healthy else None
-        if name == self._sensor:
-            return None if value is None else float(value)
-        if len(self.other_names) < _MOST_NAMES:
-            self.other_names.add(name)
-        return None
+        return float(stated if on_its_clock else arrived)
 
     def readings(self, now: float) -> Iterator[Document]:
         if not self._delays:
             return
         offset = min(self._delays)  # the message that was delayed least
-        for time, value, point in self.track.placed(now - offset):
-            yield {"value": value, "time": round(time + offset, 3), **place_of(point)}
+        for time, value, point, quantity in self.track.placed(now - offset):
+            when = round(time + offset, 3)
+            yield {**stated_value(quantity, value), "time": when, **place_of(point)}
 
     def is_linked(self, now: float) -> bool:
         return now - self.heard.get("HEARTBEAT", -math.inf) < _LINK_LOST
@@ -220,6 +218,14 @@ class Telemetry:
             "satellites": None if gps.satellites_visible == _UNKNOWN else gps.satellites_visible,
             "hdop": None if gps.eph == 2**16 - 1 else gps.eph / 100,
         }
+
+
+def _values_in(message: Any) -> dict[str, float | None]:
+    if message.get_type() != DEPTH:
+        return {message.name: message.value}
+    # ArduPilot sends exactly zero for a sounder that has no thermometer.
+    depth = message.distance if message.healthy else None
+    return {DEPTH: depth, WATER_TEMPERATURE: message.temperature or None}
 
 
 def place_of(point: Point) -> Document:

@@ -13,6 +13,7 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass, field
+from itertools import islice
 from pathlib import Path
 
 from paho.mqtt.client import MQTTMessage
@@ -35,11 +36,12 @@ from fieldfleet.bridges.vda5050.messages import (
 )
 from fieldfleet.bridges.vda5050.order import Layout
 from fieldfleet.errors import InputError
+from fieldfleet.model.quantities import MOST_QUANTITIES
 from fieldfleet.service.link import Link
 from fieldfleet.service.logs import Throttle, log
 from fieldfleet.service.settings import MqttSettings
 from fieldfleet.wire.decode import Refused, unix_time, validated
-from fieldfleet.wire.encode import Document, dumps
+from fieldfleet.wire.encode import Document, dumps, stated_value
 from fieldfleet.wire.messages import READING
 from fieldfleet.wire.topics import valid_node_name
 
@@ -97,7 +99,8 @@ class VdaBridge:
             return
         try:
             if topic == self._options.sensor_topic:
-                self._track.sense(*_sensed(payload, now))
+                for sensed in _sensed(payload, now):
+                    self._track.sense(*sensed)
             elif leaf == "connection":
                 # A will bears the time at which it connected, so only the order of arrival counts.
                 connection = Connection.model_validate_json(payload)
@@ -176,8 +179,12 @@ class VdaBridge:
         return dict(zip("xy", self._options.frame.to_area(point), strict=True))
 
     def readings(self, now: float) -> Iterator[Document]:
-        for moment, value, point in self._track.placed(now):
-            yield {"value": value, "time": round(moment, 3), **self._in_area(point)}
+        for moment, value, point, quantity in self._track.placed(now):
+            yield {
+                **stated_value(quantity, value),
+                "time": round(moment, 3),
+                **self._in_area(point),
+            }
 
 
 def _why_not_ours(state: State) -> str | None:
@@ -188,13 +195,23 @@ def _why_not_ours(state: State) -> str | None:
     return None
 
 
-def _sensed(payload: bytes, now: float) -> tuple[float, float | str]:
-    """When and what, of a bare number or an object with a `value` and perhaps a `time`."""
+def _sensed(payload: bytes, now: float) -> Iterator[tuple[float, float | str, str]]:
+    """When, what and which, of a number or an object with a `value` or `values`, and a `time`."""
     document = json.loads(payload)
     if not isinstance(document, dict):
         document = {"value": document}
     when = now if document.get("time") is None else min(unix_time(document["time"]), now)
-    return when, validated(READING, {"value": document.get("value")})["value"]
+    values = {"": document.get("value")}
+    if isinstance(document.get("values"), dict):
+        values = {name: each for name, each in document["values"].items() if each is not None}
+    refusals = []
+    for name, value in islice(values.items(), MOST_QUANTITIES):
+        try:
+            yield when, validated(READING, {"value": value})["value"], name
+        except Refused as refusal:
+            refusals.append(refusal)  # a broken probe costs only its own quantity
+    if refusals:
+        raise refusals[0]
 
 
 def _cause(error: Exception) -> str:

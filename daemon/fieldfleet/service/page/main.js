@@ -9,7 +9,7 @@ const SILENCE_MS = 10000; // the daemon speaks every three seconds
 const byId = (id) => document.getElementById(id);
 const slider = byId("slider");
 
-const view = { frame: null, cursor: null, chosen: null, history: null, pastStep: null, ahead: 0 };
+const view = { frame: null, cursor: null, chosen: null, history: null, pastStep: null, ahead: 0, quantity: null };
 const link = { source: null, open: false, heardAt: 0, step: null, steppedAt: 0, problems: [] };
 const maps = new Map();
 
@@ -95,16 +95,24 @@ function drawCharts() {
   });
 }
 
+function drawQuantities({ quantities, quantity }) {
+  const choice = byId("quantity");
+  choice.hidden = quantities.length < 2;
+  if (`${[...choice.options].map((each) => each.value)}` === `${quantities.map((each) => each.name)}`) return;
+  choice.replaceChildren(...quantities.map(({ name, label }) => new Option(label, name, false, name === quantity)));
+}
+
 function draw() {
   if (!view.frame) return;
   byId("name").textContent = view.frame.name;
   document.title = `${view.frame.name} · fieldfleet`;
   document.body.dataset.step = view.frame.step;
-  for (const part of [drawTiles, drawMaps, drawTime, drawCharts, drawEvents, drawNodes]) part(view.frame);
+  for (const part of [drawQuantities, drawTiles, drawMaps, drawTime, drawCharts, drawEvents, drawNodes]) part(view.frame);
 }
 
 async function get(path) {
-  const response = await fetch(`api/v1/${path}`, { signal: AbortSignal.timeout(60000) });
+  const chosen = view.quantity === null ? "" : `&quantity=${encodeURIComponent(view.quantity)}`;
+  const response = await fetch(`api/v1/${path}${chosen}`, { signal: AbortSignal.timeout(60000) });
   return response.ok ? response.json() : null;
 }
 
@@ -113,7 +121,7 @@ async function load() {
   const kept = view.frame?.errors ?? [];
   if (view.pastStep !== null && kept.length > 50) view.pastStep = Math.max(view.pastStep, kept[5][0]);
   let frame = await get(view.pastStep === null ? `frame?ahead=${view.ahead}` : `frame?step=${view.pastStep}`);
-  if (!frame && view.pastStep !== null) [view.pastStep, frame] = [null, await get("frame")];
+  if (!frame && view.pastStep !== null) [view.pastStep, frame] = [null, await get("frame?ahead=0")];
   if (!frame) return;
   const unpack = (text) => new Float32Array(Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer);
   frame.values = Object.fromEntries(Object.entries(frame.layers).map(([name, text]) => [name, unpack(text)]));
@@ -176,6 +184,10 @@ slider.addEventListener("input", () => {
 });
 byId("live").addEventListener("click", () => {
   Object.assign(view, { ahead: 0, pastStep: null });
+  refresh();
+});
+byId("quantity").addEventListener("change", ({ target }) => {
+  view.quantity = target.value;
   refresh();
 });
 byId("overlays").addEventListener("change", draw);

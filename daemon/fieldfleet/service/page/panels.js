@@ -5,7 +5,7 @@ import { levelOf } from "./overlays.js";
 export function drawTiles({ summary, scene, units, limit, scale, errors, step }) {
   if (!summary) return;
   const real = errors.find((each) => each[0] === step)?.[2] ?? null;
-  const trust = summary.provisional ? "a guess; the model is still being learned" : "as the filter claims";
+  const trust = summary.provisional ? "a guess; the model is still being learned" : summary.link ? `sharpened by ${summary.link.guide || "value"}` : "as the filter claims";
   const well = scene.node_count - scene.troubled;
   const covered = Math.floor(100 * (1 - scene.empty_cells / scene.cells));
   const tiles = [
