@@ -27,6 +27,8 @@ AsJson = Annotated[bool, typer.Option("--json", help="Print one JSON object and 
 Seed = Annotated[int | None, typer.Option(min=0, help="The same seed gives the same run.")]
 Planner = Annotated[str | None, typer.Option(help="The placement method; see docs/planning.md.")]
 Quantity = Annotated[str, typer.Option(help="Which of the config's; else the first.")]
+Smooth = Annotated[bool, typer.Option("--smooth", help="Each map uses later readings too.")]
+Averaged = Annotated[bool, typer.Option("--average", help="One map, of the period's mean.")]
 Variable = Annotated[str | None, typer.Option(help="The NetCDF variable, if there are several.")]
 Covariates = Annotated[
     list[Path] | None,
@@ -76,6 +78,15 @@ def amount(flag: str, kind: Any, given: str) -> float:
     except ValidationError as error:
         cause = error.errors()[0]["msg"].removeprefix("Value error, ").removeprefix("Input ")
         raise InputError(f"{flag}: {cause}") from None
+
+
+def moment(flag: str, given: str) -> float:
+    from fieldfleet.wire.decode import Refused, unix_time
+
+    try:
+        return unix_time(given)
+    except Refused as refusal:
+        raise InputError(f"{flag}: {refusal.detail}") from None
 
 
 def pair(flag: str, given: str) -> tuple[float, float]:
@@ -130,6 +141,17 @@ def report_each(
             print(f"[{name}]")
         report(False, result, labels)
         details(result)
+
+
+def for_each_quantity(flag: str, given: list[str], names: list[str]) -> dict[str, str]:
+    """From a flag's values, each of which is NAME=VALUE or else is for all."""
+    found: dict[str, str] = {}
+    for each in given:
+        name, is_named, value = each.partition("=")
+        if is_named and name not in names:
+            raise InputError(f"{flag}: there is no quantity '{name}' among those that were read")
+        found |= {name: value} if is_named else dict.fromkeys(names, each) | found
+    return found
 
 
 def file_for(path: Path, quantity: str, among: Sized) -> Path:

@@ -1,7 +1,5 @@
 """fieldfleet replay"""
 
-from collections import deque
-from collections.abc import Iterator
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -31,6 +29,8 @@ def replay(
     publish: Annotated[bool, typer.Option("--publish", help="Send them to the broker.")] = False,
     speed: Annotated[float, typer.Option(help="With --publish: times real time, or inf.")] = 1.0,
     as_json: common.AsJson = False,
+    smooth: common.Smooth = False,
+    average: common.Averaged = False,
     *,
     table_flags: tables.Flags,
 ) -> None:
@@ -42,6 +42,8 @@ def replay(
     config = common.load_config(config_file)
     if not speed > 0 or (publish and out):
         raise InputError("--speed must be above zero, and --publish cannot have --out")
+    if (smooth or average) and not out:
+        raise InputError("--smooth and --average need --out")
     if out:
         writer_for(out)
     grid, found = config.build_grid(), tables.load_tables(readings, config, table_flags)
@@ -55,40 +57,33 @@ def replay(
             for count in Playback(config).play(recordings.readings, speed):
                 advance(amount=count)
     else:
-        for name, mapped in _map(recordings, out).items():
+        for name, mapped in _map(recordings, out, smooth, average).items():
             results[name] |= mapped
     common.report_each(
         as_json, results, _LABELS, lambda result: common.print_doubts(result.get("doubted", []))
     )
 
 
-def _map(recordings: "Recordings", out: Path | None) -> dict[str, dict[str, Any]]:
+def _map(
+    recordings: "Recordings", out: Path | None, smooth: bool, average: bool
+) -> dict[str, dict[str, Any]]:
     from fieldfleet.engine.casebook import Casebook
-    from fieldfleet.engine.estimate import Estimate
-    from fieldfleet.files.maps import Maps, write_maps
+    from fieldfleet.service.replays import replay_to
 
     with common.progress("Fitting a model", None) as advance:
         models, notes = recordings.models(advance)
     common.print_notes(notes := recordings.notes() + notes, to_stderr=True)
     casebooks = {name: Casebook() for name in models}
-
-    def estimates() -> Iterator[dict[str, Estimate]]:
-        with common.progress("Replaying", len(recordings.steps)) as advance:
-            for states in recordings.states(models, casebooks):
-                yield {name: state.estimate() for name, state in states.items()}
-                advance()
-
-    if out:
-        seconds = recordings.config.clock.step
-        write_maps(out, Maps(recordings.grid, seconds, recordings.units, estimates()))
-    else:
-        deque(estimates(), maxlen=0)
+    passes = 2 + len(models) if average else 2 if smooth else 1
+    with common.progress("Replaying", passes * len(recordings.steps)) as advance:
+        later = replay_to(out, recordings, models, casebooks, smooth, average, advance)
+    common.print_notes(later, to_stderr=True)
     return {
         name: {
             "steps": len(recordings.steps),
             "doubted": each.doubts(casebooks[name]),
             "out": out and str(out),
-            **({"notes": notes} if notes else {}),
+            **({"notes": notes + later} if notes or later else {}),
         }
         for name, each in recordings.each.items()
     }

@@ -71,7 +71,8 @@ def survey(
         config.planning.seed if seed is None else seed,
         round(TRIES * config.planning.effort),
     )
-    known, zones = _known(whole, name, _moment(at), after, stored, table_flags)
+    begins = time.time() if at is None else common.moment("--at", at)
+    known, zones = _known(whole, name, begins, after, stored, table_flags)
     with common.progress("Planning", request.tries) as advance:
         found = surveys.plan_survey(config, known, request._replace(zones=zones), advance)
     has_readings = stored or after is not None
@@ -91,15 +92,6 @@ def survey(
     }
     common.report(as_json, result, _LABELS)
     common.print_notes(notes, to_stderr=as_json)
-
-
-def _moment(given: str | None) -> float:
-    from fieldfleet.wire.decode import Refused, unix_time
-
-    try:
-        return time.time() if given is None else unix_time(given)
-    except Refused as refusal:
-        raise InputError(f"--at: {refusal.detail}") from None
 
 
 def _known(

@@ -50,6 +50,12 @@ class Estimate:
             self, mean=self.mean[chosen], std=self.std[chosen], latent=latent, below_scale=below
         )
 
+    def knowledge(self) -> Floats:
+        """(sites,) how much of the squared error of guessing the area's mean the map saves."""
+        centre, spread = self.latent or (self.mean, self.std)
+        guessing = centre.var() + np.mean(spread**2)
+        return np.asarray(np.clip(1 - spread**2 / max(guessing, 1e-300), 0, 1))
+
     def interval(self, deviations: float = Z90) -> tuple[Floats, Floats]:
         centre, spread = self.latent or (self.mean, self.std)
         ends = centre + deviations * spread * np.array([[-1], [1]])

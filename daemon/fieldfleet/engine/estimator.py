@@ -19,7 +19,7 @@ from fieldfleet.engine.events import Change, Ruling, WindChange
 from fieldfleet.engine.field_events import FieldEvent, dated, events_in
 from fieldfleet.engine.health import Health
 from fieldfleet.engine.links import Hint, Link
-from fieldfleet.engine.publishing import estimate_of
+from fieldfleet.engine.publishing import Caution, caution_of, estimate_of
 from fieldfleet.engine.recent import Recent
 from fieldfleet.engine.scrutiny import Scrutiny, Verdict
 from fieldfleet.engine.settings import SensorSettings
@@ -41,6 +41,7 @@ _CARRIED_OVER = 500  # readings, into a new model
 _CREDULOUS = "credulous_"  # before the names of its saved arrays
 _MEDIAN_SCORE = 0.6745  # of a standard Gaussian's size
 _ALIKE = 0.02  # standard deviations
+_NOTHING = Observations.none()
 
 
 class Guide(NamedTuple):
@@ -69,6 +70,7 @@ class Estimator:
     left_out: Mapping[tuple[str, str], int] = field(default_factory=dict)  # by node and reason
     companions: Companions = field(default_factory=Companions.none)
     guide: Guide | None = None
+    folded: Observations = _NOTHING  # into the belief, in this step
 
     @property
     def step(self) -> int:
@@ -122,7 +124,13 @@ class Estimator:
             credulous = self.credulous and self.credulous.predict(steps, self.wind)
         guide = self.guide and Guide(self.guide.link, self.guide.state.predict(steps))
         return replace(
-            self, belief=belief, credulous=credulous, doubted=0, left_out={}, guide=guide
+            self,
+            belief=belief,
+            credulous=credulous,
+            doubted=0,
+            left_out={},
+            guide=guide,
+            folded=_NOTHING,
         )
 
     def changed(self, change: Change) -> Self:
@@ -243,9 +251,12 @@ class Estimator:
         scores = self._scores(seen)
         scores = np.r_[self.scores, scores[:: 1 + 4 * len(scores) // _SCORES_KEPT]]
         both = zip(seen, doubt.released(verdict.released, self.belief), strict=True)
-        belief = self.belief.update(Observations.merged(*map(np.concatenate, both)))
+        folded = Observations.merged(*map(np.concatenate, both))
+        belief = self.belief.update(folded)
         recent = doubt.with_misfits(verdict.recent, seen, belief)
-        return replace(state, belief=belief, recent=recent, scores=scores[-_SCORES_KEPT:])
+        return replace(
+            state, belief=belief, recent=recent, scores=scores[-_SCORES_KEPT:], folded=folded
+        )
 
     def _scores(self, seen: Observations) -> Floats:
         belief = self.belief
@@ -263,6 +274,10 @@ class Estimator:
 
     def estimate(self) -> Estimate:
         return self._estimate(with_held=True)
+
+    def caution(self) -> Caution:
+        locally = self.settings.calibrate
+        return caution_of(self.belief, self.widening, self.recent, locally, self.bounds)
 
     def published(self) -> Estimate:
         return self.estimate() if self.informed else self.estimate().blank()

@@ -89,12 +89,23 @@ class DenseBelief:
             columns = transition.operator.left(columns)
         return np.ascontiguousarray(columns)
 
-    def _moves(self, steps: int, wind: Wind | None) -> Iterator[Transition | StackedTransition]:
+    def carry_back(self, columns: Floats, steps: int, wind: Wind | None) -> Floats:
+        """The transpose of `carry`."""
+        if self._forgets_in(steps):
+            return np.zeros_like(columns)
+        for transition in self._moves(steps, wind, last_first=True):
+            columns = transition.back(columns)
+        return columns
+
+    def _moves(
+        self, steps: int, wind: Wind | None, last_first: bool = False
+    ) -> Iterator[Transition | StackedTransition]:
         model = self.model
         if model.dynamics.steady and all(layer.drift.steady for layer in model.layers):
             yield from _repeat(self.transitions.into(self.step + 1, wind), steps, len(self.moving))
             return
-        for ahead in range(max(1, steps - _LONGEST_STEPWISE), steps + 1):
+        aheads = range(max(1, steps - _LONGEST_STEPWISE), steps + 1)
+        for ahead in reversed(aheads) if last_first else aheads:
             yield self.transitions.into(self.step + ahead, wind)
 
     def reset(self, model: FieldModel | None = None) -> Self:

@@ -27,7 +27,7 @@ from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.field import FieldModel
 
 
-class _Update(NamedTuple):
+class Innovations(NamedTuple):
     rows: Rows
     whiten: Floats  # L⁻¹, for the innovations' covariance LLᵀ
     surprise: Floats  # the whitened innovations
@@ -75,7 +75,7 @@ class LayeredBelief:
         """With this step's readings folded into v and z."""
         if not len(self.seen.sites):
             return self.before
-        rows, whiten, surprise, _ = self._update
+        rows, whiten, surprise, _ = self.innovations
         return self.before.informed(self.seen.sites, rows, whiten, surprise)
 
     def update(self, observations: Observations) -> Self:
@@ -87,22 +87,22 @@ class LayeredBelief:
         return type(self)(self.before, Observations.merged(*both))
 
     @cached_property
-    def _update(self) -> _Update:
-        sites, innovations, variances = self.seen
+    def innovations(self) -> Innovations:
+        sites, values, variances = self.seen
         rows = self.before.rows(sites)
         among = rows.field[:, sites].astype(float)
         floor = self.before.layering.noise_floor[sites]
         whiten = whitener((among + among.T) / 2 + np.diag(np.maximum(variances, floor)))
         gain = whiten.astype(rows.field.dtype) @ rows.field
         # The gain says all that the rows of the field did, and they are as large.
-        return _Update(rows._replace(field=gain[:0]), whiten, whiten @ innovations, gain)
+        return Innovations(rows._replace(field=gain[:0]), whiten, whiten @ values, gain)
 
     @cached_property
     def _mean(self) -> Floats:
         if not len(self.seen.sites):
             return self.before.mean
-        gain = self._update.gain
-        return np.asarray(self.before.mean + self._update.surprise.astype(gain.dtype) @ gain)
+        gain = self.innovations.gain
+        return np.asarray(self.before.mean + self.innovations.surprise.astype(gain.dtype) @ gain)
 
     def mean(self) -> Floats:
         return self._mean
@@ -111,7 +111,9 @@ class LayeredBelief:
     def _variance(self) -> Floats:
         variance = self.before.variance
         if len(self.seen.sites):
-            variance = variance - np.einsum("ij,ij->j", self._update.gain, self._update.gain)
+            variance = variance - np.einsum(
+                "ij,ij->j", self.innovations.gain, self.innovations.gain
+            )
         return np.maximum(variance, self.before.layering.noise_floor / 10)
 
     def variance(self) -> Floats:
@@ -120,7 +122,7 @@ class LayeredBelief:
     def covariance(self, rows: Ints, cols: Ints) -> Floats:
         block = self.before.covariance(rows, cols)
         if len(self.seen.sites):
-            gain = self._update.gain
+            gain = self.innovations.gain
             block -= gain[:, rows].T.astype(float) @ gain[:, cols]
         return block
 
@@ -134,7 +136,7 @@ class LayeredBelief:
         carrier = self.before.carrier
         if not len(self.seen.sites):
             return carrier.moving
-        rows, whiten, surprise, _ = self._update
+        rows, whiten, surprise, _ = self.innovations
         return np.asarray(carrier.moving + surprise @ whiten @ rows.moving)
 
     def about_zero(self) -> Self:
@@ -143,7 +145,7 @@ class LayeredBelief:
         shifted = carrier.with_moving(carrier.moving - self.moving)
         belief = type(self)(replace(self.before, carrier=shifted), self.seen)
         if len(self.seen.sites):
-            vars(belief)["_update"] = self._update
+            vars(belief)["innovations"] = self.innovations
         return belief
 
     def save(self) -> dict[str, Floats]:

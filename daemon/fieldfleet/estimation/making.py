@@ -11,7 +11,7 @@ from fieldfleet.model.field import FieldModel
 
 WholeBelief = DenseBelief | LowRankBelief | LayeredBelief
 
-_DOUBLE_SITES = 1000  # on more, patterns are in single precision, which halves their cost
+DOUBLE_SITES = 1000  # on more, patterns are in single precision, which halves their cost
 
 
 def make_belief(model: FieldModel, step: int, rank: int | None, patterns: int) -> WholeBelief:
@@ -19,7 +19,7 @@ def make_belief(model: FieldModel, step: int, rank: int | None, patterns: int) -
     if rank is None:
         if model.still_layers:
             varied = any(not layer.uniform for layer in model.still_layers)
-            dtype = np.float32 if varied and model.grid.sites > _DOUBLE_SITES else np.float64
+            dtype = np.float32 if varied and model.grid.sites > DOUBLE_SITES else np.float64
             return LayeredBelief.prior(model, step, DenseBelief.prior, patterns, dtype)
         return DenseBelief.prior(model, step)
     if model.still_layers:

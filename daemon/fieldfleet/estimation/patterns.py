@@ -24,7 +24,7 @@ _ROUNDING = {np.dtype(np.float64): 1e-8, np.dtype(np.float32): 1e-4}  # of a lay
 # The bar for an anchor is the share of the budget that is used, to this power, times the largest
 # variance: nothing at a half, a thousandth at three quarters, all of it at the end.
 _THRIFT = 24
-_MOST_CANDIDATES = 1500
+MOST_CANDIDATES = 1500
 _CHUNK_VALUES = 2_000_000
 
 
@@ -64,7 +64,18 @@ class Patterns:
 
     @property
     def parts(self) -> int:
-        return sum(layer.parts for layer in self.layers)
+        return sum(self.parts_by_layer)
+
+    @property
+    def parts_by_layer(self) -> list[int]:
+        return [layer.parts for layer in self.layers]
+
+    def unexplained(self) -> list[Floats]:
+        """For each layer, the (sites,) variance that its patterns leave."""
+        return [
+            np.maximum(layer.covariance.diagonal() - np.einsum("ij,ij->i", shapes, shapes), 0)
+            for layer, shapes in zip(self.layers, self.shapes, strict=True)
+        ]
 
     def each_part(self) -> Iterator[tuple[slice, Floats]]:
         for spans, shapes in zip(self.spans, self.shapes, strict=True):
@@ -129,6 +140,8 @@ class Patterns:
 
     def grown(self, offered: Sequence[tuple[Ints, Floats]]) -> "Patterns":
         """`offered` has, for each layer, distinct sites and the square of its scale there."""
+        if self.size >= self.budget:
+            return self
         searches = [
             _AnchorSearch(layer, shapes, *each)
             for layer, shapes, each in zip(self.layers, self.shapes, offered, strict=True)
@@ -178,7 +191,7 @@ class _AnchorSearch:
         left = variance - np.einsum("ij,ij->i", own, own)
         floor = _ROUNDING[shapes.dtype] * variance
         kept = np.flatnonzero((left > floor) & (weights > 0))
-        kept = kept[:: 1 + len(kept) // _MOST_CANDIDATES]
+        kept = kept[:: 1 + len(kept) // MOST_CANDIDATES]
         self.layer, self._sites, self._own = layer, sites[kept], own[kept]
         self._left, self._floor, self._weights = left[kept], floor[kept], weights[kept]
         self._taken: list[int] = []

@@ -12,7 +12,7 @@ from fieldfleet.estimation import lowrank
 from fieldfleet.estimation.belief import NOISE_FLOOR
 from fieldfleet.estimation.carrier import Carrier, NothingMoves
 from fieldfleet.estimation.linalg import slices
-from fieldfleet.estimation.patterns import Patterns
+from fieldfleet.estimation.patterns import MOST_CANDIDATES, Patterns
 from fieldfleet.estimation.recall import recall
 from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.field import FieldModel
@@ -32,10 +32,12 @@ class Layering:
     budget: int
     dtype: type  # of the patterns and C
     dense: bool  # the carrier is
+    at_rest: bool = False  # no wind will come, so the main layer is one of the still ones
 
     @cached_property
     def still(self) -> tuple[Layer, ...]:
-        return self.model.still_layers
+        model = self.model
+        return (model.main_layer, *model.layers) if self.at_rest else model.still_layers
 
     @cached_property
     def everywhere(self) -> Ints:
@@ -49,7 +51,7 @@ class Layering:
 
     def start(self, step: int) -> "Prediction":
         model, sites = self.model, self.model.grid.sites
-        moving = model.moving_part()
+        moving = None if self.at_rest else model.moving_part()
         carrier = NothingMoves(model, step) if moving is None else self.make_carrier(moving, step)
         in_carrier = moving is not None and model.knows_main_layer
         layers = (model.main_layer, *self.still) if in_carrier else self.still
@@ -135,10 +137,10 @@ class Prediction:
         return self.layering.model.time_of(self.step)
 
     @cached_property
-    def _factors(self) -> Floats:
+    def factors(self) -> Floats:
         return self.patterns.factors(self._time, self.layering.everywhere)
 
-    def _over_moving_layers(self, stacked: Floats) -> Floats:
+    def over_moving_layers(self, stacked: Floats) -> Floats:
         """(sites, n) sums of (state, n)."""
         sites = len(self.layering.everywhere)
         if len(stacked) == sites:
@@ -149,17 +151,17 @@ class Prediction:
 
     @cached_property
     def _shared_by_site(self) -> Floats | None:
-        return self._over_moving_layers(self.shared) if len(self.shared) else None
+        return self.over_moving_layers(self.shared) if len(self.shared) else None
 
     @cached_property
     def mean(self) -> Floats:
-        still = self.patterns.spread(self.coefficients[None], self._factors, np.s_[:])[0]
-        moving = self._over_moving_layers(self.carrier.moving[:, None])[:, 0]
+        still = self.patterns.spread(self.coefficients[None], self.factors, np.s_[:])[0]
+        moving = self.over_moving_layers(self.carrier.moving[:, None])[:, 0]
         return np.asarray(self.layering.model.mean_at(self.step) + moving + still)
 
     @cached_property
     def variance(self) -> Floats:
-        factors, shared = self._factors, self._shared_by_site
+        factors, shared = self.factors, self._shared_by_site
         variance = self.carrier.variance() + self.layering.prior_variance(self._time)
         variance -= np.einsum("spq,ps,qs->s", self.learned_at_site, factors, factors)
         if shared is not None:
@@ -169,7 +171,7 @@ class Prediction:
 
     def _with_coefficients(self, sites: Ints) -> tuple[Floats, Floats]:
         """Φ at the sites, and their `Rows.coefficients`."""
-        design = self.patterns.at(self._factors[:, sites], sites)
+        design = self.patterns.at(self.factors[:, sites], sites)
         beyond_prior = -(design @ self.learned)
         if self._shared_by_site is not None:
             beyond_prior += self._shared_by_site[sites]
@@ -181,7 +183,7 @@ class Prediction:
         block += self.carrier.covariance(rows, cols)
         whole = len(cols) == len(self.layering.everywhere) and (np.diff(cols) == 1).all()
         chosen = np.s_[:] if whole else cols
-        block += self.patterns.spread(beyond_prior, self._factors[:, chosen], chosen)
+        block += self.patterns.spread(beyond_prior, self.factors[:, chosen], chosen)
         if self._shared_by_site is not None:
             block += design @ self._shared_by_site[chosen].T
         return block
@@ -192,10 +194,10 @@ class Prediction:
         if not self.layering.dense:
             moving = moving.astype(self.patterns.dtype)
         moving += design @ self.shared.T
-        field = self.patterns.spread(beyond_prior, self._factors, np.s_[:]).astype(
+        field = self.patterns.spread(beyond_prior, self.factors, np.s_[:]).astype(
             moving.dtype, copy=False
         )
-        field += self._over_moving_layers(moving.T).T
+        field += self.over_moving_layers(moving.T).T
         for part in slices(len(sites), max(4_000_000 // field.shape[1], 1)):
             field[part] += self.layering.prior_block(
                 self._time, sites[part], self.layering.everywhere
@@ -207,7 +209,7 @@ class Prediction:
         offered = [(sites, layer.scale(self._time, sites) ** 2) for layer in self.patterns.layers]
         patterns = self.patterns.grown(offered)
         kept = self.patterns.positions_in(patterns)
-        with_coefficients = patterns.at(self._factors[:, sites], sites)
+        with_coefficients = patterns.at(self.factors[:, sites], sites)
         with_coefficients[:, kept] += rows.coefficients
         gain = with_coefficients.T @ whiten.T
         moving_gain = rows.moving.T @ whiten.T.astype(rows.moving.dtype)
@@ -228,13 +230,30 @@ class Prediction:
         carrier = self.carrier.informed(moving_gain, surprise)
         return Prediction(self.layering, carrier, patterns, mean, learned, shared, at_site)
 
-    def _kept_after(self, steps: int) -> Floats:
+    def anchored_at(self, sites: Ints) -> "Prediction":
+        """With anchors at those sites as far as the budget allows, and never at any other."""
+        patterns = self.patterns
+        for some in np.array_split(sites, 1 + len(sites) // MOST_CANDIDATES):
+            scales = (
+                np.ones(len(some)) if layer.stands_in else layer.usual_scale(some) ** 2
+                for layer in patterns.layers
+            )
+            patterns = patterns.grown([(some, each) for each in scales])
+        kept, size = self.patterns.positions_in(patterns), patterns.size
+        mean, learned = np.zeros(size), np.zeros((size, size))
+        shared = np.zeros((len(self.shared), size), self.shared.dtype)
+        mean[kept], learned[np.ix_(kept, kept)] = self.coefficients, self.learned
+        shared[:, kept] = self.shared
+        fixed = replace(patterns, budget=0)
+        return replace(self, patterns=fixed, coefficients=mean, learned=learned, shared=shared)
+
+    def kept_after(self, steps: int) -> Floats:
         """(parts,) ρ"""
         kept = np.exp(-steps * self.layering.model.step_seconds / self.patterns.memories)
         return np.where(kept < _FORGOTTEN, 0.0, kept)
 
     def later(self, steps: int, wind: Wind | None) -> "Prediction":
-        by_part = self._kept_after(steps)
+        by_part = self.kept_after(steps)
         kept = self.patterns.by_coefficient(by_part)
         learned = np.empty_like(self.learned)
         for rho, (span, _) in zip(by_part, self.patterns.each_part(), strict=True):
@@ -257,9 +276,9 @@ class Prediction:
         """(sites, sites) covariance of the field now with the field that many steps later."""
         model, every = self.layering.model, self.layering.everywhere
         rows, then = self.rows(every), model.time_of(self.step + steps)
-        factors = self.patterns.factors(then, every) * self._kept_after(steps)[:, None]
+        factors = self.patterns.factors(then, every) * self.kept_after(steps)[:, None]
         block = self.patterns.spread(rows.coefficients, factors, np.s_[:])
-        block += self._over_moving_layers(self.carrier.carry(rows.moving.T, steps, None)).T
+        block += self.over_moving_layers(self.carrier.carry(rows.moving.T, steps, None)).T
         for layer in self.patterns.layers:
             alike = np.outer(layer.scale(self._time, every), layer.scale(then, every))
             kept = layer.kept_after(np.array(steps * model.step_seconds))

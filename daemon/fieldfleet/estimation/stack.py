@@ -39,6 +39,10 @@ class StackedTransition:
     def move(self, vector: Floats) -> Floats:
         return self.operator.left(vector[:, None])[:, 0]
 
+    def back(self, columns: Floats) -> Floats:
+        blocks = np.split(columns, len(self.parts))
+        return np.vstack([part.back(each) for part, each in zip(self.parts, blocks, strict=True)])
+
     def propagate(self, covariance: Floats) -> Floats:
         result, size = empty_square(len(covariance)), len(covariance) // len(self.parts)
         spans = [np.s_[index * size : (index + 1) * size] for index in range(len(self.parts))]

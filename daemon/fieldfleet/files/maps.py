@@ -15,15 +15,17 @@ from fieldfleet.errors import InputError
 from fieldfleet.estimation.linalg import slices
 from fieldfleet.files.atomic import output, require_writable
 from fieldfleet.files.geojson_out import feature_collection
+from fieldfleet.files.map_pictures import draw_maps
 from fieldfleet.files.netcdf_out import write_netcdf
-from fieldfleet.files.pictures import draw_map
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.quantities import by_quantity, first_of, labelled
-from fieldfleet.model.readings import start_of
+from fieldfleet.model.readings import Readings, opening_of, start_of
+from fieldfleet.wire import words
 from fieldfleet.wire.encode import dumps, places
 from fieldfleet.wire.times import rfc3339
 
 _LAYERS = ("mean", "std")
+_TRAIL_STEPS = 12  # of tracks, on the picture of one step
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,6 +36,8 @@ class Maps:
     step_seconds: float
     units: str | Mapping[str, str]
     estimates: Iterable[Estimate | Mapping[str, Estimate]]
+    until: int | None = None  # if given, the one map is the mean from its own step to this one
+    readings: Mapping[str, Readings] | None = None  # for a picture to show where they were taken
 
     def last(self) -> tuple[Estimate, str]:
         """Of the first quantity."""
@@ -45,6 +49,12 @@ class Maps:
         (last,) = deque(self.estimates, maxlen=1)
         each = by_quantity(last)
         return each, self.time_of(first_of(each))
+
+    def end(self) -> dict[str, str]:
+        """Of the period that an average is over."""
+        if self.until is None:
+            return {}
+        return {"until": rfc3339(np.array([start_of(self.until + 1, self.step_seconds)]))[0]}
 
     def time_of(self, estimate: Estimate) -> str:
         return rfc3339(np.array([start_of(estimate.step, self.step_seconds)]))[0]
@@ -59,7 +69,7 @@ def _layers(estimates: Estimate | Mapping[str, Estimate]) -> dict[str, Floats]:
 
 
 def _netcdf(path: Path, maps: Maps) -> None:
-    write_netcdf(path, maps.grid, maps.step_seconds, maps.units, maps.estimates)
+    write_netcdf(path, maps.grid, maps.step_seconds, maps.units, maps.estimates, maps.until)
 
 
 def _geotiff(path: Path, maps: Maps) -> None:
@@ -83,7 +93,7 @@ def _geotiff(path: Path, maps: Maps) -> None:
         raster.write(grid.image(np.array(list(layers.values()), np.float32)))
         raster.descriptions = tuple(layers)
         raster.units = tuple(units[name] for name in estimates for _ in _LAYERS)
-        raster.update_tags(time=time, step=first_of(estimates).step)
+        raster.update_tags(time=time, step=first_of(estimates).step, **maps.end())
 
 
 def _geojson(path: Path, maps: Maps) -> None:
@@ -91,6 +101,7 @@ def _geojson(path: Path, maps: Maps) -> None:
     layers = {"pixel": grid.pixel_of_site, **_layers(estimates)}
     with path.open("wb") as file:
         head = {"type": "FeatureCollection", "time": time, "step": first_of(estimates).step}
+        head |= maps.end()
         head |= {labelled(name, "units"): each for name, each in by_quantity(maps.units).items()}
         file.write(dumps(head)[:-1] + b',"features":[')
         for part in slices(grid.sites, 10_000):
@@ -121,7 +132,21 @@ def _csv(path: Path, maps: Maps) -> None:
 
 
 def _png(path: Path, maps: Maps) -> None:
-    draw_map(path, *maps.last_of_each(), maps.units)
+    estimates, seconds = maps.last_of_each()[0], maps.step_seconds
+    first = first_of(estimates).step
+    last = first if maps.until is None else maps.until
+    title = words.period(first, last, seconds)
+    if maps.readings is not None and not any(each.time.any() for each in maps.readings.values()):
+        title = ""  # they have no times
+    elif maps.until is not None:
+        title = f"The mean from {title}"
+    since = first - _TRAIL_STEPS if maps.until is None else first
+    start, end = opening_of(since, seconds), opening_of(last + 1, seconds)
+    tracks = {
+        name: each.where((each.time >= start) & (each.time < end))
+        for name, each in (maps.readings or {}).items()
+    }
+    draw_maps(path, estimates, title, maps.units, tracks)
 
 
 Writer = Callable[[Path, Maps], None]
@@ -133,6 +158,10 @@ FORMATS: dict[str, tuple[Writer, str]] = {
     ".csv": (_csv, "text/csv"),
     ".png": (_png, "image/png"),
 }
+
+
+def holds_one_step(path: Path) -> bool:
+    return writer_for(path) not in (_netcdf, _csv)
 
 
 def writer_for(path: Path) -> Writer:

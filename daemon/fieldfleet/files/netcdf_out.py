@@ -66,8 +66,12 @@ def write_netcdf(
     step_seconds: float,
     units: str | Mapping[str, str],
     estimates: Iterable[Estimate | Mapping[str, Estimate]],
+    until: int | None = None,
 ) -> None:
-    """On the grid's own coordinates, north first. Each time is the start of its step."""
+    """On the grid's own coordinates, north first. Each time is the start of its step.
+
+    With `until`, the one map is the mean from its own step to that one.
+    """
     import netCDF4
 
     projection = grid.projection
@@ -98,6 +102,8 @@ def write_netcdf(
                     del about["axis"]
                     add(name, ("y", "x"), about)[:] = values
                 located = {"coordinates": "lat lon", "crs": f"EPSG:{code}"}  # which GDAL reads
+        if until is not None:
+            located = located | {"cell_methods": "time: mean"}
         for index, each in enumerate(estimates):
             time[index] = start_of(first_of(by_quantity(each)).step, step_seconds)
             for quantity, estimate in by_quantity(each).items():
@@ -106,3 +112,7 @@ def write_netcdf(
                         about = _attributes(layer, by_quantity(units)[quantity], quantity)
                         add(name, ("time", "y", "x"), about | located, fill_value=np.nan)
                     dataset[name][index] = image
+        if until is not None:
+            dataset.createDimension("ends", 2)
+            add("time_bounds", ("time", "ends"), {})[0] = time[0], start_of(until + 1, step_seconds)
+            time.bounds = "time_bounds"

@@ -1,6 +1,6 @@
 """Pictures for people."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from fieldfleet.files.atomic import output, require_writable
 from fieldfleet.learning.fitting import Fit
 from fieldfleet.learning.report import variogram
 from fieldfleet.model.grid import Grid
-from fieldfleet.model.quantities import by_quantity
+from fieldfleet.wire import words
 
 _MOST_DOTS = 30_000
 
@@ -42,9 +42,33 @@ def picture(path: Path, size: tuple[float, float] = (8, 7)) -> Iterator[Any]:
 def show_image(panel: Any, grid: Grid, image: Floats, **style: Any) -> Any:
     west, south, east, north = grid.bounds
     aspect = grid.spacing[1] / grid.dy / (grid.spacing[0] / grid.dx)
-    names = ("longitude", "latitude") if grid.projection.in_degrees else ("x", "y")
-    panel.set(xlabel=names[0], ylabel=names[1])
-    return panel.imshow(image, extent=(west, east, south, north), aspect=aspect, **style)
+    _label_axes(panel, grid)
+    edges = west, east, south, north
+    return panel.imshow(image, extent=edges, aspect=aspect, interpolation="nearest", **style)
+
+
+def _label_axes(panel: Any, grid: Grid) -> None:
+    """With whole coordinates, and never an offset or a power of ten."""
+    from matplotlib.ticker import FuncFormatter, MaxNLocator
+
+    projection = grid.projection
+    for axis, name, sides in ((panel.xaxis, "x", "EW"), (panel.yaxis, "y", "NS")):
+
+        def spelt(value: float, _: object, axis: Any = axis, sides: str = sides) -> str:
+            ticks = axis.get_majorticklocs()
+            fine = 1.001 * (ticks[1] - ticks[0])
+            return (
+                words.degrees(value, sides, fine)
+                if projection.in_degrees
+                else words.number(value, fine)
+            )
+
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10], min_n_ticks=2))
+        axis.set_major_formatter(FuncFormatter(spelt))
+        if not projection.in_degrees:
+            axis.set_label_text(f"{name} (m)" if projection.nominal_metres == 1 else name)
+    panel.locator_params(nbins=4)
+    panel.tick_params(labelsize=9)
 
 
 def draw_coverage(path: Path, coverage: Coverage, x: Floats, y: Floats) -> None:
@@ -84,24 +108,10 @@ def draw_errors(path: Path, errors: dict[str, list[list[float]]], units: str) ->
         panel.legend()
 
 
-def draw_map(
-    path: Path,
-    estimate: Estimate | Mapping[str, Estimate],
-    time: str,
-    units: str | Mapping[str, str],
-) -> None:
-    estimates = by_quantity(estimate)
-    with picture(path, (12, 5.5 * len(estimates))) as figure:
-        figure.suptitle(time)
-        rows = figure.subplots(len(estimates), 2, squeeze=False)
-        for (name, each), panels in zip(estimates.items(), rows, strict=True):
-            grid, label = each.grid, by_quantity(units)[name].replace("$", r"\$")
-            layers = ("mean", each.mean, "viridis"), ("standard deviation", each.std, "magma")
-            for panel, (title, values, colours) in zip(panels, layers, strict=True):
-                shown = show_image(panel, grid, grid.image(values), cmap=colours)
-                figure.colorbar(shown, label=label, shrink=0.8)
-                panel.set_title(f"{name} {title}".strip())
-                panel.locator_params(nbins=5)
+def draw_map(path: Path, estimate: Estimate, time: str, units: str) -> None:
+    from fieldfleet.files.map_pictures import draw_maps
+
+    draw_maps(path, estimate, time, units)
 
 
 def draw_fit(path: Path, fit: Fit) -> None:

@@ -41,7 +41,7 @@ def _spell_memory(seconds: float) -> str:
     )
 
 
-def _is_caution(layer: Layer) -> bool:
+def is_caution(layer: Layer) -> bool:
     """Its variance is doubt that the fit adds, and not something that was seen."""
     return layer.name == LEVEL or (layer.covariate is not None and math.isinf(layer.drift.memory))
 
@@ -113,7 +113,7 @@ def model_warnings(model: FieldModel, now: float) -> list[str]:
 
 def as_settings(model: FieldModel) -> dict[str, Any]:
     """The keys of a [field] of one layer, in the user's units, that come nearest to the model."""
-    caution = sum(each.usual_variance for each in model.layers if _is_caution(each))
+    caution = sum(each.usual_variance for each in model.layers if is_caution(each))
     level, std = model.mean, np.sqrt(model.prior_variance() - caution)
     if model.transform is not None:
         level, std = model.transform.moments(level, std)
@@ -178,7 +178,7 @@ def variogram(samples: Samples, model: FieldModel) -> tuple[Floats, Floats, Floa
         + model.noise_variance * (1 / samples.count[first] + 1 / samples.count[second]) / 2
     )
     modelled, times = noise, (samples.step[first] + 0.5) * samples.step_seconds
-    for layer in (model.main_layer, *(each for each in model.layers if not _is_caution(each))):
+    for layer in (model.main_layer, *(each for each in model.layers if not is_caution(each))):
         variance, near, far = (
             layer.covariance.diagonal(),
             layer.scale(times, here),

@@ -38,6 +38,14 @@ class Transform:
         )
         return np.asarray(grown - self.offset)
 
+    def mean_slope(self, mean: Floats, std: Floats) -> Floats:
+        """Of `back`, over a Gaussian: the factor on it that comes nearest to `back` of it."""
+        if self.name == "log":
+            return self.moments(mean, std)[0] + self.offset
+        ratio = np.clip(mean / np.maximum(std, 1e-150), -30, 30)
+        density = np.exp(-(ratio**2) / 2) / np.sqrt(2 * np.pi)
+        return np.asarray(2 * (mean * ndtr(ratio) + std * density))
+
     def moments(self, mean: Floats, std: Floats) -> tuple[Floats, Floats]:
         """The mean and standard deviation of `back` of a Gaussian."""
         if self.name == "log":

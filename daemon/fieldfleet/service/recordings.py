@@ -12,6 +12,7 @@ from fieldfleet.engine.bystanders import Bystander
 from fieldfleet.engine.casebook import Casebook
 from fieldfleet.engine.crossvalidation import Validation, cross_validate
 from fieldfleet.engine.estimator import Estimator
+from fieldfleet.engine.events import Instruction
 from fieldfleet.engine.replay import by_step, steps_to_map
 from fieldfleet.errors import InputError
 from fieldfleet.files.columns import TableSettings
@@ -137,11 +138,14 @@ def replayed(
     models: Mapping[str, FieldModel],
     readings: Mapping[str, Readings],
     casebooks: Mapping[str, Casebook],
+    steps: list[int] | None = None,
+    changes: Sequence[Instruction] = (),
 ) -> Iterator[dict[str, Estimator]]:
     """What is known of each quantity, step by step."""
     seconds = next(iter(models.values())).step_seconds
-    steps = steps_to_map(Readings.joined(list(readings.values())), seconds)
+    steps = steps or steps_to_map(Readings.joined(list(readings.values())), seconds)
     engine = config.build_engine(models, steps[0])
+    engine.resume(changes, None)
     feeds = {name: by_step(each, seconds, steps) for name, each in readings.items()}
     for step in steps:
         engine.catch_up(step, {name: next(feed)[1] for name, feed in feeds.items()})

@@ -2,16 +2,25 @@
 
 import math
 from contextlib import closing
+from dataclasses import replace
 
 from fieldfleet.engine.engine import Engine
 from fieldfleet.errors import InputError
 from fieldfleet.files.maps import Maps
-from fieldfleet.model.quantities import first_of
+from fieldfleet.model.quantities import UNNAMED, by_quantity, first_of
 from fieldfleet.model.readings import opening_of, step_of
 from fieldfleet.service.config import Config
 from fieldfleet.service.journal import Journal, readable
 from fieldfleet.service.recovery import Replay, checkpoints_in, rebuild, steps_remembered
 from fieldfleet.service.stored_order import in_stored_order
+
+
+def steps_held(journal: Journal, step_seconds: float) -> range:
+    """Those that were closed, and have not been pruned."""
+    first, end = (step_of(journal.mark(name) or 0, step_seconds) for name in ("origin", "closed"))
+    if (pruned := journal.mark("pruned")) is not None:
+        first = max(first, step_of(pruned, step_seconds))
+    return range(first, end)
 
 
 def stored_engine(config: Config, step: int | None) -> Engine:
@@ -23,9 +32,8 @@ def stored_engine(config: Config, step: int | None) -> Engine:
         readable(directory),
         closing(Journal(directory, projection, True, config.quantities)) as journal,
     ):
-        first, end = (step_of(journal.mark(name) or 0, seconds) for name in ("origin", "closed"))
-        if (pruned := journal.mark("pruned")) is not None:
-            first = max(first, step_of(pruned, seconds))
+        held, pruned = steps_held(journal, seconds), journal.mark("pruned")
+        first, end = held.start, held.stop
         belated_from = None
         if step is not None and step < end:
             remembered = max(map(steps_remembered, models.values()))
@@ -40,18 +48,24 @@ def stored_engine(config: Config, step: int | None) -> Engine:
         return rebuild(config, models, journal, last, saved, False, replay)
 
 
-def stored_maps(
-    config: Config, step: int | None, ahead: int = 0, quantity: str | None = None
-) -> tuple[Maps, int]:
-    """And their step. A quantity that is asked for alone is written like a plain [field]."""
-    names = {name: name for name in config.quantities}  # by the name to write
-    if quantity is not None:
-        names = {"": config.name_of(quantity)}
+def stored_maps(config: Config, step: int | None, ahead: int = 0) -> tuple[Maps, int]:
+    """Of each quantity that has a map, and their step."""
     states = stored_engine(config, step).states()
-    estimates = {label: states[name].predict(ahead).published() for label, name in names.items()}
-    estimates = {label: each for label, each in estimates.items() if not each.is_blank}
+    estimates = {name: state.predict(ahead).published() for name, state in states.items()}
+    estimates = {name: each for name, each in estimates.items() if not each.is_blank}
     if not estimates:
         raise InputError(f"{config.storage.dir}: there is no map before the first reading")
-    units = {label: config.of(names[label]).map.units for label in estimates}
-    first = first_of(estimates)
+    units, first = {name: config.of(name).map.units for name in estimates}, first_of(estimates)
     return Maps(first.grid, config.clock.step, units, [estimates]), first.step
+
+
+def only(maps: Maps, config: Config, quantity: str | None) -> Maps:
+    """A quantity that is asked for alone is written like a plain [field]."""
+    if quantity is None:
+        return maps
+    name, units = config.name_of(quantity), by_quantity(maps.units)
+    if name not in units:
+        raise InputError(f"{config.storage.dir}: has no readings of {name}")
+    estimates = (by_quantity(each)[name] for each in maps.estimates)
+    readings = maps.readings and {UNNAMED: maps.readings[name]}
+    return replace(maps, units=units[name], estimates=estimates, readings=readings)

@@ -1,0 +1,165 @@
+"""From recordings to the chapters of their report."""
+
+import multiprocessing
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from fieldfleet.engine.casebook import Casebook
+from fieldfleet.engine.estimator import Estimator
+from fieldfleet.engine.hot_spots import hot_spots
+from fieldfleet.errors import InputError
+from fieldfleet.estimation.linalg import single_thread
+from fieldfleet.files.report.contents import Chapter, Course, Exceedance, NextSurvey
+from fieldfleet.planning.placement import Placer, search_for
+from fieldfleet.planning.planners import solve
+from fieldfleet.service.config import Config
+from fieldfleet.service.hindsight import Hindsight
+from fieldfleet.service.quantity_recordings import Recordings
+from fieldfleet.service.recordings import Recording
+from fieldfleet.wire import words
+from fieldfleet.wire.encode import places
+
+_FRAMES = 48
+_HOT_SPOTS = _NEXT_PLACES = 5
+_HIGH = 0.9  # the quantile of the readings that stands in for a limit
+
+Validations = dict[str, dict[str, Any] | None]
+
+
+def chapters_of(
+    recordings: Recordings,
+    limits: Mapping[str, float],
+    folds: int,
+    progress: Callable[[str], object] = str,
+) -> dict[str, Chapter]:
+    """`limits` take the place of the config's."""
+    with _validating(recordings, folds) as validations, single_thread():
+        models, notes = recordings.models(progress)
+        casebooks, last = {name: Casebook() for name in models}, dict[str, Estimator]()
+
+        def states() -> Iterator[dict[str, Estimator]]:
+            for each in recordings.states(models, casebooks):
+                last.update(each)
+                yield each
+
+        with Hindsight(models) as hindsight:
+            hindsight.look_back(states(), advance=lambda: progress("mapping"))
+            parts = {
+                name: _mapped(hindsight, name, recording, limits.get(name), last[name])
+                for name, recording in recordings.each.items()
+            }
+            notes = recordings.notes() + notes + hindsight.notes()
+        progress("validating")
+        checks = validations()
+    return {
+        name: Chapter(
+            title=recording.config.map.name or table.label or table.columns["value"],
+            units=recordings.units[name],
+            table=table,
+            model=models[name],
+            doubted=_doubts(recording, casebooks[name]),
+            validation=checks[name],
+            notes=[*table.notes, *notes, *(checks[name] or {}).get("notes", ())],
+            **parts[name],
+        )
+        for (name, recording), table in zip(
+            recordings.each.items(), recordings.tables.values(), strict=True
+        )
+    }
+
+
+@contextmanager
+def _validating(recordings: Recordings, folds: int) -> Iterator[Callable[[], Validations]]:
+    """It fits in every fold, which takes as long as all the rest, so it gets its own process."""
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        yield pool.apply_async(_validated, (recordings, folds)).get
+
+
+def _validated(recordings: Recordings, folds: int) -> Validations:
+    found: Validations = dict.fromkeys(recordings.each)
+    with single_thread():
+        for name, recording in recordings.each.items():
+            try:
+                found[name] = recording.about(recording.validate(folds))
+            except InputError:
+                continue  # there is too little to hide, which the report says
+    return found
+
+
+def _mapped(
+    hindsight: Hindsight, name: str, recording: Recording, limit: float | None, last: Estimator
+) -> dict[str, Any]:
+    steps, threshold = hindsight.steps, recording.config.threshold
+    if limit is None and threshold is not None:
+        limit = threshold.limit
+    level = _high_level(recording) if limit is None else limit
+    shown = {steps[index] for index in np.linspace(0, len(steps) - 1, _FRAMES).round().astype(int)}
+    over, frames, course = np.zeros(recording.grid.sites), [], []
+    for step in steps:
+        estimate = hindsight.at(name, step)
+        over += estimate.chance_above(level) / len(steps)
+        course.append((estimate.mean.mean(), *np.quantile(estimate.mean, [0.05, 0.95])))
+        if step in shown:
+            frames.append(estimate)
+    average = hindsight.average(name)
+    return {
+        "average": average,
+        "frames": frames,
+        "course": Course(steps, *np.transpose(course)),
+        "exceedance": Exceedance(level, limit is not None, over),
+        "hot_spots": hot_spots(average, _HOT_SPOTS),
+        "next_survey": _next_survey(recording.config, last.predict() if len(steps) > 1 else last),
+    }
+
+
+def _high_level(recording: Recording) -> float:
+    values = recording.readings.value
+    fine = float(np.subtract(*np.quantile(values, [_HIGH, 1 - _HIGH]))) / 5 or 1.0
+    return round(float(np.quantile(values, _HIGH)), -int(np.floor(np.log10(fine))))
+
+
+def _next_survey(config: Config, known: Estimator) -> NextSurvey:
+    terrain, settings = config.build_terrain(known.model.grid), config.planning.without_threshold()
+    terrain = replace(terrain, importance=terrain.importance * known.error_weights())
+    placer = Placer(known.belief, terrain, settings, search_for(settings, 0))
+    sites, noise = placer.candidates(_NEXT_PLACES), known.model.noise_variance
+    problem = placer.problem(sites, np.full(_NEXT_PLACES, noise + known.model.local_variance))
+    plan = solve(problem, "default", placer.search, certify=False)
+    ranked = sorted(plan.chosen.tolist(), key=lambda each: problem.error(np.array([each])))
+    gain = 1 - plan.error / max(problem.objective.total, 1e-300)
+    return NextSurvey(sites[ranked].tolist(), known.estimate(), gain)
+
+
+def _doubts(recording: Recording, casebook: Casebook) -> list[dict[str, Any]]:
+    seconds = recording.config.clock.step
+    return [
+        document | {"period": words.period(case.first, case.last, seconds)}
+        for document, case in zip(recording.doubts(casebook), casebook.cases(), strict=True)
+    ]
+
+
+def about_chapter(chapter: Chapter) -> dict[str, Any]:
+    """Its figures, for other programs."""
+    grid, average, over = chapter.model.grid, chapter.average, chapter.exceedance
+
+    def located(site: int) -> dict[str, Any]:
+        return places(grid, *grid.centres(grid.pixel_of_site[site]))[0]
+
+    return {
+        "mean": float(average.mean.mean()),
+        "claimed_rmse": float(np.sqrt(np.mean(average.std**2))),
+        "limit": over.limit,
+        "over_limit": float(over.share.mean()),
+        "hot_spots": [
+            {**located(each.site), "mean": each.mean, "interval90": [each.low, each.high]}
+            for each in chapter.hot_spots
+        ],
+        "next": list(map(located, chapter.next_survey.sites)),
+        "doubted": chapter.doubted,
+        "validation": chapter.validation,
+        "notes": chapter.notes,
+    }
