@@ -20,6 +20,7 @@ NAMES = [
     "events",
     "reading",
     "quantities",
+    "hindsight",
     "scale",
 ]
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"

@@ -36,9 +36,10 @@ class Web:
     def __init__(self, url):
         self.url = url
 
-    def get(self, path):
+    def get(self, path, **options):
         try:
-            with _DIRECT.open(self.url + path, timeout=30) as response:
+            request = urllib.request.Request(self.url + path, **options)
+            with _DIRECT.open(request, timeout=30) as response:
                 return response.status, response.read()
         except urllib.error.HTTPError as error:
             return error.code, error.read()

@@ -112,6 +112,12 @@ class World:
                 self.nodes.append(
                     kind(f"{name}-{index:03d}", model, rng, random_place(model.grid, rng))
                 )
+        for name, each in self.quantities.items():
+            if self.nodes and not any(each.is_carried_by(node.name) for node in self.nodes):
+                raise InputError(
+                    f"sim.quantity.{name}.carried_by matches no node; their names are like "
+                    f"{self.nodes[0].name}"
+                )
 
     @property
     def frame(self) -> Floats:

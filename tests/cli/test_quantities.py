@@ -14,7 +14,7 @@ from tests.support import FIELD, cli, config_of, drawn, write_config
 
 OXYGEN = FIELD | {"mean": 8.0, "std": 1.0, "noise_std": 0.02}
 BOTH = {"temp": {"field": FIELD}, "oxygen": {"field": OXYGEN, "column": "DO"}}
-WIDE = "time,node,x,y,Temp (°C),DO (mg/L),variance\n1,a,250,850,25,7,9\n2,b,750,150,15,,9\n"
+WIDE = "time,node,x,y,Temp (°C),DO (mg/L)\n1,a,250,850,25,7\n2,b,750,150,15,\n"
 LONG = (
     "time,node,x,y,parameter,value,unit\n"
     "1,a,250,850,Temp,25,°C\n1,a,250,850,DO,7,mg/L\n2,b,750,150,Temp,15,°C\n2,b,750,150,pH,7,\n"
@@ -92,12 +92,31 @@ def test_files_may_each_hold_their_own_quantity(write, tmp_path):
         (WIDE, ["--value", "temp,oxygen=O2"], "no column 'O2'"),
         (LONG, ["--value", "temp,oxygen=O2"], "no one kind 'O2'"),
         (LONG.replace("15,°C", "59,°F"), [], "several kinds, by 'unit'"),
-        (WIDE.replace(",,9", ",-999,9"), [], "--missing -999"),
+        (WIDE.replace("15,", "15,-999"), [], "--missing -999"),
     ],
 )
 def test_a_table_is_never_mapped_as_the_wrong_quantity(write, tmp_path, text, flags, cause):
     config = write_config(tmp_path, field=None, quantity=BOTH)
     assert cause in cli("replay", write(text), "-c", config, *flags).error
+
+
+def test_a_lone_quantity_takes_its_own_name_or_column_and_no_other(write, tmp_path):
+    own = {"oxygen": BOTH["oxygen"] | {"map": {"units": "mg/L"}}}
+    config = write_config(tmp_path, field=None, quantity=own)
+    for text in (
+        "oxygen\n1,5,5,7",
+        "DO\n1,5,5,7",
+        "value\n1,5,5,7",
+        "quantity,value\n1,5,5,oxygen,7",
+    ):
+        assert (
+            cli("read", write(f"time,x,y,{text}\n"), "-c", config, "--json").json["accepted"] == 1
+        )
+    assert "no column for any" in cli("read", write("time,x,y,no2\n1,5,5,7\n"), "-c", config).error
+    notes = [
+        cli("read", write(f"x,y,DO ({u})\n5,5,7\n"), "-c", config).err for u in ("%", "mg l-1")
+    ]
+    assert ["nothing is converted" in each for each in notes] == [True, False]
 
 
 def test_a_plain_field_is_not_shared_by_several(write, tmp_path):

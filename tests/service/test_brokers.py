@@ -2,8 +2,10 @@
 
 import getpass
 import itertools
+import signal
 import subprocess
 import threading
+import time
 from contextlib import contextmanager
 
 import numpy as np
@@ -88,6 +90,51 @@ def test_an_acl_that_delivers_nothing_is_reported(configured, tmp_path, monkeypa
         daemon_thread(live_config(tmp_path, port), ready=False) as web,
     ):
         until(lambda: b"ACL" in web.get("/readyz")[1])
+
+
+def test_a_line_that_stalls_is_reported_and_its_readings_still_count(
+    mosquitto, tmp_path, monkeypatch
+):
+    monkeypatch.setattr("fieldfleet.service.brokers._QUIET_SECONDS", 0.2)
+    monkeypatch.setattr("fieldfleet.service.brokers._ECHO_SECONDS", 0.5)
+    port, clock = free_port(), {"mode": "wall", "step": 0.1, "late": 0.2}
+    with (
+        mosquitto(port) as broker,
+        daemon_thread(live_config(tmp_path, port, 3, clock=clock)) as web,
+    ):
+        with Peer(port) as peer:
+            until(lambda: len(peer.heard["status"]) > 1)
+            broker.send_signal(signal.SIGSTOP)
+            try:
+                peer.read("a", 25, 50, 50, time=time.time())
+                until(lambda: "delivered nothing" in str(web.json("/readyz")))
+                stalled_at = web.metric("step")
+                until(lambda: web.metric("step") > stalled_at + 5)
+            finally:
+                broker.send_signal(signal.SIGCONT)
+            until(lambda: web.metric("readings_total") and web.ready())
+        assert web.metric("readings_total", outcome="accepted") == 1
+
+
+def test_a_position_from_before_a_restart_places_a_queued_reading(broker, tmp_path):
+    path = live_config(tmp_path, broker, source=[{"preset": "number", "topic": "num/{node}"}])
+    with Peer(broker) as peer:
+        with daemon_thread(path):
+            peer.send("nodes/told/status", {"x": 250, "y": 850})
+            peer.read("read", 21)
+            peer.tick()
+        for node in ("told", "read"):
+            peer.send(f"num/{node}", "22", prefix="").wait_for_publish(10)
+        with daemon_thread(path):
+            assert peer.tick()["readings"] == 2
+
+
+def test_a_small_packet_limit_is_learned_too():
+    limit, named = PacketLimit(None), []
+    for second in range(5):
+        limit.sent(14_000, second)
+        named.append(limit.hung_up(second + 0.1))
+    assert (named, limit.most) == ([None, *[14_000] * 4], 7000)
 
 
 def test_a_session_that_the_broker_dropped_is_reported_and_a_kept_one_is_not(mosquitto, tmp_path):

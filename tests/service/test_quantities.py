@@ -69,6 +69,35 @@ def test_a_bad_value_costs_only_its_own_quantity(broker, tmp_path):
     assert cli("export", "readings", "-c", path).out.count(",oxygen\n") == 1
 
 
+def test_a_value_is_never_taken_for_another_quantity(broker, tmp_path):
+    path, here = live_config(tmp_path, broker, field=None, quantity=BOTH), {"x": 250, "y": 850}
+    with Peer(broker) as peer:
+        with daemon_thread(path) as web:
+            peer.send("nodes/probe/status", {"quantities": ["oxygen"]})
+            peer.read("probe", 6)
+            peer.read("named", 7, quantity="oxygen")
+            peer.send("nodes/noisy/reading", {"values": {"temp": 30}, "variance": 25, **here})
+            peer.tick()
+            assert means(web) == pytest.approx([25, 7], abs=0.01)
+        live_config(tmp_path, broker, field=None, quantity={"oxygen": BOTH["oxygen"]})
+        with daemon_thread(path) as web:
+            peer.read("old", 21)
+            peer.tick()
+            assert web.metric("refused_total") == 1
+    assert sorted(stored(path)) == [("oxygen", 7), ("temp", 30)]
+
+
+def test_stored_readings_go_to_the_quantity_that_they_suit(broker, tmp_path):
+    with Peer(broker) as peer, daemon_thread(live_config(tmp_path, broker)):
+        peer.read("boat", 25)
+        peer.tick()
+    edited = {"oxygen": BOTH["oxygen"], "temp": {"field": FIELD | {"range": 300}}}
+    path = live_config(tmp_path, broker, field=None, quantity=edited)
+    assert cli("check", "-c", path, "--json").json["quantities"] == ["temp", "oxygen"]
+    live_config(tmp_path, broker, field=None, quantity=edited | {"temp": BOTH["oxygen"]})
+    assert "suit none of the new quantities" in cli("check", "-c", path).error
+
+
 def test_a_source_gives_several_quantities(tmp_path):
     source = {"topic": "s/{node}", "values": {"temp": "t", "oxygen": "o"}, "x": "x", "y": "y"}
     path = live_config(tmp_path, 1883, field=None, quantity=BOTH, source=[source])

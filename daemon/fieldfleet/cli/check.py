@@ -26,15 +26,18 @@ def check(
     from fieldfleet.service.config import checked
     from fieldfleet.service.credentials import password, tls_context
     from fieldfleet.service.quantity_recordings import about
+    from fieldfleet.service.site import Site
+    from fieldfleet.service.stored_order import in_stored_order
     from fieldfleet_sim.settings import SimSettings
 
     config = load_config(config_file)
     checked(SimSettings, config.sim, config_file, "sim")
-    models = config.build_models()
+    config, models = in_stored_order(config)
     sizings = [config.sizing(each) for each in models.values()]
     model, sizing = models[config.first], sizings[0]
     grid, memory = model.grid, sum(each.working_bytes for each in sizings)
     config.build_engine(models)
+    Site.of(config, grid)
     with config.blamed("mqtt"):
         has_password, encrypted = bool(password(config.mqtt)), bool(tls_context(config.mqtt))
     for name, broker in config.broker.items():

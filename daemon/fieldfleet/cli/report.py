@@ -37,14 +37,13 @@ def report(
 
     from fieldfleet.files.atomic import require_writable
     from fieldfleet.files.report.page import write_report
-    from fieldfleet.service.quantity_recordings import Recordings
-    from fieldfleet.service.reports import about_chapter, chapters_of
+    from fieldfleet.service.reports import about_chapter, chapters_of, where_surveyed
 
     config = common.load_config(config_file, covariates=covariate)
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: a report's name ends in .html")
     require_writable(out)
-    recordings = Recordings.of(tables.load_tables(readings, config, table_flags), config)
+    recordings = where_surveyed(tables.load_tables(readings, config, table_flags), config)
     results = tables.account_for_each(recordings.tables)
     limits = common.for_each_quantity("--limit", limit or [], list(results))
     levels = {name: common.amount("--limit", FiniteFloat, each) for name, each in limits.items()}

@@ -38,6 +38,7 @@ def validate(
     require_picture(plot)
     recordings = Recordings.of(tables.load_tables(readings, config, table_flags), config)
     results = tables.account_for_each(recordings.tables)
+    common.print_notes(recordings.notes(), to_stderr=True)
     with common.progress("Validating", folds * len(results)) as advance:
         validations = recordings.validate(folds, advance)
     for name, found in validations.items():

@@ -72,6 +72,11 @@ class Dispatcher:
         return [*self.terrain.no_go, *self.zones.values()]
 
     @property
+    def zone_names(self) -> list[str]:
+        names = self.terrain.no_go_names or [""] * len(self.terrain.no_go)
+        return [*names, *self.zones]
+
+    @property
     def roads(self) -> Roads:
         return self.helm.roads
 

@@ -265,6 +265,8 @@ class Engine:
             suspects=state.health.suspects(),
             events=state.events(),
             contradicted=contradicts_its_model(state),
+            zone_names=self.dispatcher.zone_names,
+            lasting_zones=len(self.dispatcher.terrain.no_go),
             quantity=name,
             link=state.guide.link if state.guide else None,
         )

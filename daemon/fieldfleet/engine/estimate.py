@@ -1,5 +1,6 @@
 """The map at one step, in the user's units."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 
@@ -50,10 +51,14 @@ class Estimate:
             self, mean=self.mean[chosen], std=self.std[chosen], latent=latent, below_scale=below
         )
 
-    def knowledge(self) -> Floats:
-        """(sites,) how much of the squared error of guessing the area's mean the map saves."""
-        centre, spread = self.latent or (self.mean, self.std)
-        guessing = centre.var() + np.mean(spread**2)
+    def knowledge(self, among: Sequence["Estimate"] = ()) -> Floats:
+        """(sites,) how much the map saves of the squared error of a guess.
+
+        The guess is the area's mean: in this map, or over all the maps that it is `among`.
+        """
+        spread = (self.latent or (self.mean, self.std))[1]
+        centres = [(each.latent or (each.mean, each.std))[0] for each in among or [self]]
+        guessing = float(np.var(centres) + np.mean(spread**2))
         return np.asarray(np.clip(1 - spread**2 / max(guessing, 1e-300), 0, 1))
 
     def interval(self, deviations: float = Z90) -> tuple[Floats, Floats]:

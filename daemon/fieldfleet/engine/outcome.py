@@ -43,6 +43,8 @@ class Outcome:
     quantity: str = ""
     link: Link | None = None
     further: Sequence["Outcome"] = ()
+    zone_names: Sequence[str] = ()  # of `no_go`
+    lasting_zones: int = 0  # the first so many are the config's, which no command can lift
 
     @property
     def each(self) -> list["Outcome"]:

@@ -31,7 +31,7 @@ from fieldfleet.estimation.prediction import Layering
 from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.field import FieldModel
 
-_KEPT_BYTES = 400_000_000  # of the filter's states, at each level of making them again
+_KEPT_BYTES = 800_000_000  # of the filter's states, at each level of making them again
 _FEWEST_KEPT, _MOST_KEPT = 4, 64
 _MATRICES_AT_ONCE = 24  # of the moving layers' size: those states, and the work beside them
 _PATTERN_VALUES, _FEWEST_PATTERNS, _MOST_PATTERNS = 400_000_000, 256, 8000

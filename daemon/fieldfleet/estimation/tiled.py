@@ -174,7 +174,10 @@ class TiledBelief:
         return blended
 
     def mean(self) -> Floats:
-        return self._shared_mean() + self._blended(self.still)
+        return self._shared_mean() + self.still_mean()
+
+    def still_mean(self) -> Floats:
+        return self._blended(self.still)
 
     def variance(self) -> Floats:
         return self._blended(self.variances)

@@ -1,6 +1,7 @@
 """Which column of a table holds what."""
 
 import re
+import unicodedata
 from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Annotated, Any, Literal
@@ -130,6 +131,12 @@ def node_key(name: str) -> str:
 def unit_in(name: str) -> str:
     found = re.search(r"(?<=.)[(\[]([^()\[\]]*)[)\]]\s*$", name[:200])
     return found[1].strip() if found and ":" not in found[1] else ""
+
+
+def plain_unit(unit: str) -> str:
+    """One spelling for µg/m³ and ug m-3, or for °C and degC."""
+    spelt = unicodedata.normalize("NFKC", unit[:200]).lower().replace("μ", "u")
+    return re.sub(r"deg(rees?)?|elsius|[\W_]|(?<=[-−])1", "", spelt)
 
 
 def named(wanted: str, header: list[str]) -> int | None:

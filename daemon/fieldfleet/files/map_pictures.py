@@ -33,9 +33,10 @@ def plain_text(text: str) -> str:
     return text.replace("$", r"\$")
 
 
-def estimate_pane(estimate: Estimate, units: str, colours: Colours | None = None) -> Pane:
-    colours = colours or Colours.suiting("viridis", estimate.mean)
-    return Pane(estimate.mean, units, colours, opacity_of(estimate))
+def estimate_pane(estimate: Estimate, units: str) -> Pane:
+    return Pane(
+        estimate.mean, units, Colours.suiting("viridis", estimate.mean), opacity_of(estimate)
+    )
 
 
 def error_pane(estimate: Estimate, units: str) -> Pane:
@@ -119,7 +120,7 @@ def show_tracks(panel: Any, grid: Grid, readings: Readings, colour: str = _INK) 
     joined = same & (legs < _LONGEST_LEG * max(grid.extent)) & (pauses <= _LONGEST_PAUSE * usual)
     breaks = np.flatnonzero(~joined) + 1
     ways = np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan)
-    panel.plot(*ways, color=colour, linewidth=0.5, alpha=0.55)
+    panel.plot(*ways, color=colour, linewidth=0.6, alpha=0.7)
     moved = np.r_[False, joined & (legs > 0)] | np.r_[joined & (legs > 0), False]
     way = np.cumsum(np.r_[False, ~joined])[: len(x)]
     still = np.unique(np.array([x, y])[:, ~np.isin(way, way[moved[: len(x)]])], axis=1)

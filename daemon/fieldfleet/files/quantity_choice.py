@@ -10,7 +10,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from fieldfleet.errors import InputError
-from fieldfleet.files.columns import NONE, TableSettings, named, plain, required
+from fieldfleet.files.columns import TableSettings, find_columns, named, plain, required
 from fieldfleet.files.plausibility import names_a_quantity
 from fieldfleet.files.sheet import Sheet
 from fieldfleet.files.table_layout import matches
@@ -55,19 +55,22 @@ def _in_sheet(
     header = sheet.header
     asked = _asked(settings.value, header, known)
     wanted = asked or known
-    columns = {n: label for n, label in wanted.items() if named(label, header) is not None}
+    columns = {
+        name: label
+        for name, own in wanted.items()
+        for label in (own if asked else name, own)
+        if named(label, header) is not None
+    }
     if settings.by is not None:
         kind = required(settings.by, header, "by")
     else:
         kind = next((i for i, each in enumerate(header) if names_a_quantity(each)), -1)
     may_be_wide = asked or settings.value is None or UNNAMED in known
     if settings.by is None and may_be_wide and any(columns):
-        # One column of variances cannot be that of several quantities.
-        shared = {"variance": NONE} if len(columns) > 1 else {}
         for label in asked.values():
             required(label, header, "value")
         return {
-            name: (settings.model_copy(update={"value": label, **shared}), label)
+            name: (settings.model_copy(update={"value": label}), label)
             for name, label in columns.items()
         }
     if kind >= 0 and (wanted or settings.by):
@@ -75,7 +78,8 @@ def _in_sheet(
         return _by_kind(sheet, kind, rest, wanted, insist=bool(asked))
     for label in asked.values():
         required(label, header, "value")
-    if len(known) > 1 and UNNAMED not in known:
+    has_a_value = settings.value or "value" in find_columns(header, settings, False, sheet.roles)
+    if known and UNNAMED not in known and (len(known) > 1 or not has_a_value):
         raise InputError(
             f"has no column for any of the config's quantities ({', '.join(known)}); say which "
             f"it holds, as in --value {next(iter(known))}={settings.value or 'COLUMN'}"
@@ -137,10 +141,12 @@ def _by_kind(
     found: dict[str, str] = {}
     for name, label in wanted.items():
         alike = [kind for kind in kinds if plain(kind) == plain(label if name else "")]
+        if not (alike or insist):
+            alike = [kind for kind in kinds if plain(kind) == plain(name)]
         if label in alike or len(alike) == 1:
             found[name] = label if label in alike else alike[0]
         elif insist or alike:
-            raise InputError(f"has no one kind '{label}' in '{column}'; {_listed(kinds)}")
+            raise InputError(f"has no one kind '{label}' in '{column}'; {_listed(alike or kinds)}")
     for kind in () if wanted else filter(None, kinds):
         _require_new(name_for(kind), found, {})
         found[name_for(kind)] = kind

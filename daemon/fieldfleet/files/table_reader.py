@@ -33,6 +33,7 @@ from fieldfleet.model.readings import Readings
 from fieldfleet.wire.messages import LARGEST
 
 NAMELESS = "node"
+NOT_CHOSEN = "not chosen by --where"
 
 _READINGS_A_STATION = 3
 _WITH_A_FLAG = re.compile(r"[-+]0\d{3,},\d")
@@ -132,7 +133,7 @@ class _Reader:
         if layout.conditions:
             tally = _Tally(chunk, self._skipped)
             for index, chosen in layout.chosen(chunk):
-                tally.skip(~chosen, "not chosen by --where", partial(chunk.text, index))
+                tally.skip(~chosen, NOT_CHOSEN, partial(chunk.text, index))
             chunk = chunk.where(tally.kept)
         if len(chunk.lines):
             self._read(chunk)

@@ -36,7 +36,13 @@ def build_terrain(grid: Grid, settings: PlanningSettings, travel: TravelSettings
         passable = grid.covered_by(outline)
     no_go = tuple(_polygon(grid, path) for path in travel.no_go)
     terrain = Terrain(
-        importance, allowed, passable, no_go, outline=outline, clearance=travel.clearance
+        importance,
+        allowed,
+        passable,
+        no_go,
+        outline=outline,
+        clearance=travel.clearance,
+        no_go_names=tuple(path.stem for path in travel.no_go),
     )
     restricted = no_go or travel.clearance or isinstance(travel.area, Path)
     if restricted and not terrain.roads(grid).passable[grid.pixel_of_site][allowed].any():

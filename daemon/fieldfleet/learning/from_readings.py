@@ -32,6 +32,7 @@ from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import Readings
 from fieldfleet.model.transform import Transform
 
+ONE_STEP = "the readings are all of one step, so the memory is a guess"
 _SIMPLE_BLOCKS = 90
 _IN_A_FOLD = 13_000  # pixel-steps
 _ENOUGH_ASKED, _ENOUGH_SITES = 2500, 120  # a large network needs fewer folds
@@ -81,7 +82,7 @@ def fit_readings(
                 fit = _by_contest(readings, samples, progress, may_link)
         fit = replace(fit, model=replace(fit.model, non_negative=non_negative(readings.value)))
         if not samples.span:
-            notes.append("the readings are all of one step, so the memory is a guess")
+            notes.append(ONE_STEP)
     return replace(fit, notes=notes + fit.notes, groups=groups)
 
 

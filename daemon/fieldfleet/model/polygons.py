@@ -51,7 +51,9 @@ def require_plain(parts: list[Any], most_corners: int) -> None:
         if near <= _MOST_NEAR_PAIRS:
             crossings += int(shapely.crosses(some[own[apart]], sides[other[apart]]).sum())
         if near > _MOST_NEAR_PAIRS or crossings > _MOST_CROSSINGS:
-            raise InputError("is too tangled; draw it with sides that do not cross")
+            raise InputError(
+                "is too tangled; draw it with fewer corners, and sides that do not cross"
+            )
 
 
 def geometries_in(node: Any) -> Iterator[dict[str, Any]]:

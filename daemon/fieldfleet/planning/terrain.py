@@ -24,6 +24,7 @@ class Terrain:
     snapshots: Floats | None = None  # (count, sites) past fields, for a POD basis
     outline: Any = None  # of the water
     clearance: float | None = None  # metres from land and zones
+    no_go_names: tuple[str, ...] = ()
 
     @classmethod
     def plain(cls, grid: Grid) -> Self:

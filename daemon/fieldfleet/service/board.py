@@ -1,22 +1,60 @@
 """What HTTP may see of the running daemon. Each attribute is replaced whole, never changed."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from fieldfleet.arrays import Floats
+from fieldfleet.coverage.analysis import Coverage
 from fieldfleet.engine.engine import Outcome
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.engine.estimator import Estimator
+from fieldfleet.estimation.lasting import lasting_pattern
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.quantities import UNNAMED
 from fieldfleet.service.config import Config
 from fieldfleet.service.metrics import Metrics
+from fieldfleet.wire.colours import rounded_out, span_of
 from fieldfleet.wire.encode import Document
 from fieldfleet.wire.scene import scene_document
 
 _HISTORY_BYTES = 256_000_000
+_SCALED_STEPS = 40  # the latest, whose maps the colours must suit
+
+
+class ColourScale(NamedTuple):
+    """It spans the maps of recent steps, in round numbers, so that a colour keeps its meaning."""
+
+    low: float
+    high: float
+    std: float
+
+    @classmethod
+    def of(cls, model: FieldModel) -> "ColourScale":
+        """Before any reading."""
+        std: Floats = np.sqrt(model.prior_variance()) * model.calibration
+        ends: Floats = np.array([(model.mean - 2.2 * std).mean(), (model.mean + 2.2 * std).mean()])
+        if model.transform is not None:
+            ends, std = model.transform.back(ends), model.transform.moments(model.mean, std)[1]
+        low = max(ends[0], 0) if model.non_negative else ends[0]
+        return cls.spanning([cls(float(low), float(ends[1]), float(std.max()))])
+
+    @classmethod
+    def spanning(cls, scales: Sequence["ColourScale"]) -> "ColourScale":
+        lows, highs, stds = zip(*scales, strict=True)
+        return cls(*rounded_out(min(lows), max(highs)), rounded_out(0, max(stds))[1])
+
+    def holding(self, estimate: Estimate) -> "ColourScale":
+        own = _scale_of(estimate)
+        return self if own is None else self.spanning([self, own])
+
+
+def _scale_of(estimate: Estimate) -> ColourScale | None:
+    """None for a map that has no pattern yet."""
+    if estimate.is_blank or not np.ptp(estimate.mean):
+        return None
+    return ColourScale(*span_of(estimate.mean), span_of(estimate.std)[1])
 
 
 class Moment(NamedTuple):
@@ -27,34 +65,8 @@ class Moment(NamedTuple):
     scene: Document
     truth: Floats | None
     real_rmse: float | None
-
-
-class ColourScale(NamedTuple):
-    """Set from the model and only ever widened, so that a colour keeps its meaning."""
-
-    low: float
-    high: float
-    std: float
-
-    @classmethod
-    def of(cls, model: FieldModel) -> "ColourScale":
-        std: Floats = np.sqrt(model.prior_variance()) * model.calibration
-        ends: Floats = np.array([(model.mean - 2.2 * std).mean(), (model.mean + 2.2 * std).mean()])
-        if model.transform is not None:
-            ends, std = model.transform.back(ends), model.transform.moments(model.mean, std)[1]
-        low = max(ends[0], 0) if model.non_negative else ends[0]
-        return cls(float(low), float(ends[1]), float(std.max()))
-
-    def holding(self, estimate: Estimate) -> "ColourScale":
-        if estimate.is_blank:
-            return ColourScale(0.0, 1.0, 1.0)
-        low, high = np.quantile(estimate.mean, [0.05, 0.95]).tolist()
-        std, room = float(np.quantile(estimate.std, 0.9)), (self.high - self.low) / 4
-        return ColourScale(
-            self.low if low >= self.low else max(low - room, estimate.floor),
-            min(self.high if high <= self.high else high + room, estimate.ceiling),
-            self.std if std <= 1.01 * self.std else 1.25 * std,
-        )
+    coverage: Coverage | None = None
+    scale: ColourScale | None = None
 
 
 class Board:
@@ -73,12 +85,14 @@ class Board:
         self.unready, self.unhealthy = unready, unhealthy
         self.outcome: Outcome | None = None
         self.history: tuple[Moment, ...] = ()
-        self.scale = ColourScale.of(estimator.model)
+        own = _scale_of(self.estimate)
+        self.scale = ColourScale.spanning([own]) if own else ColourScale.of(estimator.model)
         self.truth: tuple[int, Floats] | None = None  # a step and its field, if a simulator says
         self.on_step: Callable[[], object] = lambda: None
-        step_bytes = 32 * self.estimate.grid.sites * len(config.quantities)
+        step_bytes = 40 * self.estimate.grid.sites * len(config.quantities)
         self._kept = max(2, min(config.http.history, _HISTORY_BYTES // step_bytes))
         self._furthest = estimator, estimator
+        self._lasting: tuple[Estimator, Floats] | None = None
 
     @property
     def own(self) -> Config:
@@ -91,16 +105,25 @@ class Board:
         real = None
         if truth is not None and outcome.informed:
             real = float(np.sqrt(np.nanmean((truth - estimate.mean) ** 2)))
-        moment = Moment(
-            estimate, summary, scene_document(outcome, self.config.clock.step), truth, real
-        )
+        scene, coverage = scene_document(outcome, self.config.clock.step), outcome.coverage.coverage
+        moment = Moment(estimate, summary, scene, truth, real, coverage, _scale_of(estimate))
         earlier = [each for each in self.history if each.estimate.step < outcome.step]
-        # Until a model has been learned there is nothing to hold the scale to.
-        scale = ColourScale.of(estimator.model) if self.estimator.model.provisional else self.scale
-        self.scale, self.history = scale.holding(estimate), (*earlier[1 - self._kept :], moment)
+        self.history = (*earlier[1 - self._kept :], moment)
+        seen = [each.scale for each in self.history[-_SCALED_STEPS:] if each.scale is not None]
+        self.scale = ColourScale.spanning(seen) if seen else ColourScale.of(estimator.model)
         self.estimator, self.estimate, self.outcome = estimator, estimate, outcome
         self._furthest = estimator, estimator
         self.on_step()
+
+    def moment_of(self, estimate: Estimate) -> Moment | None:
+        return next((each for each in self.history if each.estimate is estimate), None)
+
+    def lasting(self) -> Floats:
+        """The latest step's lasting pattern."""
+        known, estimator = self._lasting, self.estimator
+        if known is None or known[0] is not estimator:
+            known = self._lasting = estimator, lasting_pattern(estimator.belief)
+        return known[1]
 
     def forecast(self, ahead: int) -> Estimate:
         """Goes on from the last forecast if it can, as a slider asks for one step after another."""

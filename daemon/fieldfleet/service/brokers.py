@@ -20,6 +20,7 @@ from fieldfleet.wire.topics import Topics
 OWN = ""  # the name of the broker in [mqtt]
 
 _ECHO_SECONDS = 5.0  # in which the daemon's own status should come back to it
+_QUIET_SECONDS = 10.0
 
 
 class Brokers:
@@ -35,7 +36,7 @@ class Brokers:
         own = [topics.node("+", "reading"), topics.node("+", "status")]
         own += map(topics.of, [*SUBSCRIPTIONS, *ticks, "status"])
         client_id = f"fieldfleet:{config.mqtt.prefix}".replace("/", ":")
-        self._metrics = metrics
+        self._metrics, self._probed_at = metrics, 0.0
         self._sessions: dict[str, str] = {}  # that an earlier run left, by broker
         self.links: dict[str, Link] = {}
         for name, settings in {OWN: config.mqtt, **config.broker}.items():
@@ -95,16 +96,32 @@ class Brokers:
     def alive(self) -> bool:
         return all(link.alive for link in self.links.values())
 
+    @property
+    def is_deaf(self) -> bool:
+        deaf_since = self.own.deaf_since
+        return deaf_since is not None and time.monotonic() - deaf_since > _ECHO_SECONDS
+
+    def probe_if_quiet(self, announce: Callable[[], None], echoes: bool) -> None:
+        """A quiet fleet and a dead line differ in whether our own status comes back.
+
+        `echoes` says that it has done so before. If not, its absence proves nothing.
+        """
+        link, now = self.own, time.monotonic()
+        if link.ready.is_set() and now - max(link.delivered_at, self._probed_at) > _QUIET_SECONDS:
+            self._probed_at = now
+            if echoes:
+                link.deaf_since = link.deaf_since or now
+            announce()
+
     def problems(self) -> list[str]:
         found = [
             link.problem if name == OWN else f"broker.{name}: {link.problem}"
             for name, link in self.links.items()
             if link.problem
         ]
-        deaf_since = self.own.deaf_since
-        if not found and deaf_since is not None and time.monotonic() - deaf_since > _ECHO_SECONDS:
+        if not found and self.is_deaf:
             found.append(
-                "the broker has delivered nothing, not even our own status; check that its ACL "
-                "lets this user read the subscribed topics"
+                "the broker has delivered nothing, not even our own status; check the network, and "
+                "that its ACL lets this user read the subscribed topics"
             )
         return found

@@ -36,6 +36,7 @@ from fieldfleet.model.settings import AreaSettings, CovariateSettings, FieldSett
 from fieldfleet.model.transfer import model_on, with_places
 from fieldfleet.planning.terrain import Terrain
 from fieldfleet.section import suggest
+from fieldfleet.service.basemap import BasemapSettings
 from fieldfleet.service.cluster import cluster_at
 from fieldfleet.service.memory import require_memory, require_memory_for_all
 from fieldfleet.service.quantity_settings import Quantities, QuantitySettings, ValueLimits, stated
@@ -64,6 +65,7 @@ class Config(EngineSettings):
         default_factory=dict
     )
     http: HttpSettings = HttpSettings()
+    basemap: BasemapSettings = BasemapSettings()
     storage: StorageSettings = StorageSettings()
     limits: LimitSettings = LimitSettings()
     source: tuple[Source, ...] = ()
@@ -73,6 +75,7 @@ class Config(EngineSettings):
     )  # checked by the simulator, which the daemon does not import
 
     _path: Path = PrivateAttr(Path("config"))
+    _has_its_original: bool = PrivateAttr(True)
     _section: str = PrivateAttr("field")  # that `field` was written in
     _model_files: dict[Path, FieldModel] = PrivateAttr(default_factory=dict)
     _resampled: dict[tuple[CovariateSettings, Grid], Covariate] = PrivateAttr(default_factory=dict)
@@ -96,19 +99,21 @@ class Config(EngineSettings):
             return self
         if not any(each.weight for each in self.quantity.values()):
             raise ValueError("every quantity has a weight of 0, so there is nothing to plan for")
-        if key := self._of_one_quantity():
+        if keys := self._of_one_quantity():
             raise ValueError(
-                f"{key} belongs to one quantity; move it to "
-                f"[quantity.{self.first}.{key.partition('.')[0]}], or to that of another"
+                f"{', '.join(keys)}: each belongs to one quantity; move it to "
+                f"[quantity.{self.first}.{keys[0].partition('.')[0]}], or to that of another"
             )
         return self
 
-    def _of_one_quantity(self) -> str | None:
-        """A key that is given outside any [quantity.NAME], and cannot be shared."""
-        for section, keys in _OF_ONE_QUANTITY.items():
-            if (own := getattr(self, section)) is not None and (given := keys & {*stated(own)}):
-                return f"{section}.{min(given)}"
-        return None
+    def _of_one_quantity(self) -> list[str]:
+        """The keys that are given outside any [quantity.NAME], and cannot be shared."""
+        return [
+            f"{section}.{key}"
+            for section, keys in _OF_ONE_QUANTITY.items()
+            if (own := getattr(self, section)) is not None
+            for key in sorted(keys & {*stated(own)})
+        ]
 
     @classmethod
     def load(cls, path: Path, model: bool = True) -> "Config":
@@ -153,7 +158,7 @@ class Config(EngineSettings):
         """For a table that has those, if the config names none of its own."""
         if self.quantity or list(names) == [UNNAMED]:
             return self
-        given = self._of_one_quantity()
+        given = next(iter(self._of_one_quantity()), None)
         if self.field is not None and not self.field.left_to_learn:
             given = "[field]"
         if given and len(names) > 1:
@@ -172,6 +177,21 @@ class Config(EngineSettings):
         plain = (self.field or FieldSettings()) if UNNAMED in names else None
         named = dict.fromkeys(filter(None, names), own)
         return self.model_copy(update={"field": plain, "quantity": named})
+
+    @property
+    def has_an_area(self) -> bool:
+        """In [area], or in a model file."""
+        return self.area is not None or self._fitted is not None
+
+    @property
+    def has_its_original(self) -> bool:
+        """It still maps the quantity that a bare `value` has always been of."""
+        return self._has_its_original
+
+    def without_its_original(self) -> "Config":
+        config = self.model_copy()
+        config._has_its_original = False
+        return config
 
     def led_by(self, name: str) -> "Config":
         return self.model_copy(update={"quantity": {name: self.quantity[name], **self.quantity}})

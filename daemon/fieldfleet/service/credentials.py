@@ -1,4 +1,4 @@
-"""The password and certificates for the broker. The password is read here and goes only to paho."""
+"""Secrets: the broker's password and certificates, and the operator's token."""
 
 import os
 import ssl
@@ -6,10 +6,12 @@ from pathlib import Path
 
 from fieldfleet.errors import InputError
 from fieldfleet.files.text import read_text
-from fieldfleet.service.settings import BrokerSettings
+from fieldfleet.service.settings import BrokerSettings, HttpSettings
 
 PASSWORD_VARIABLE = "FIELDFLEET_MQTT_PASSWORD"
-_CREDENTIAL = "mqtt-password"
+TOKEN_VARIABLE = "FIELDFLEET_OPERATOR_TOKEN"
+_CREDENTIAL, _TOKEN_CREDENTIAL = "mqtt-password", "operator-token"
+_SHORTEST_TOKEN = 16
 
 
 def password(settings: BrokerSettings, broker: str = "") -> str | None:
@@ -20,6 +22,23 @@ def password(settings: BrokerSettings, broker: str = "") -> str | None:
     path, variable, credential = settings.password_file, PASSWORD_VARIABLE, _CREDENTIAL
     if broker:
         variable, credential = f"{variable}_{broker.upper()}", f"{credential}-{broker}"
+    return _secret(path, variable, credential)
+
+
+def operator_token(settings: HttpSettings) -> str | None:
+    """From the same three places as a password."""
+    if (token := _secret(settings.token_file, TOKEN_VARIABLE, _TOKEN_CREDENTIAL)) is None:
+        return None
+    token = token.strip()
+    if len(token) < _SHORTEST_TOKEN or not (token.isascii() and token.isprintable()):
+        raise InputError(
+            f"the operator's token must be {_SHORTEST_TOKEN} or more ASCII characters; "
+            "`openssl rand -hex 16` makes one"
+        )
+    return token
+
+
+def _secret(path: Path | None, variable: str, credential: str) -> str | None:
     if path is None and variable in os.environ:
         return os.environ[variable]
     if path is None and (directory := os.environ.get("CREDENTIALS_DIRECTORY")):

@@ -31,6 +31,7 @@ from fieldfleet.service.pilot import Pilot, restore_routes
 from fieldfleet.service.publisher import Publisher
 from fieldfleet.service.recollection import recollect
 from fieldfleet.service.recovery import Progress, recover, set_back, sole_use
+from fieldfleet.service.site import Site
 from fieldfleet.service.startup import Startup, Stopped, require_supported_system
 from fieldfleet.service.stepper import Stepper
 from fieldfleet.service.stored_order import in_stored_order
@@ -47,6 +48,7 @@ class Daemon:
         require_supported_system()
         self.config, self.models = in_stored_order(config)
         self.model, self._wall_time = self.models[self.config.first], wall_time
+        self._site = Site.of(self.config, self.model.grid)
         self.listening = threading.Event()
         self.url = ""
         self.abandoned = False  # it has stopped, and left a thread in the middle of its work
@@ -79,7 +81,7 @@ class Daemon:
             except Stopped:
                 log.info("stopped while recovering")
                 return
-            await self._serve(application(self.board), cleanup)
+            await self._serve(application(self.board, self._intake.instruct, self._site), cleanup)
             self._connect(cleanup)
             tasks = [
                 asyncio.create_task(each)
@@ -153,6 +155,8 @@ class Daemon:
         """Feeds the watchdog, broker or no broker, unless something has hung."""
         while not (dead := self._dead_threads()):
             self._vitals.log_silences()
+            if self.config.clock.mode == "wall":
+                self._brokers.probe_if_quiet(self._announce, self._intake.sorter.has_echoed)
             if not self._vitals.stalls():
                 systemd.notify(f"WATCHDOG=1\nSTATUS={'; '.join(self._unready()) or 'running'}")
             await asyncio.sleep(min((systemd.watchdog_seconds() or 6) / 3, 2))
@@ -243,12 +247,16 @@ class Daemon:
     def _connected(self) -> None:
         log.info("connected", broker=self.config.mqtt.url)
         self._metrics.connections.inc()
-        self._publisher.announce(True, self._ledger.closed + 1)
+        self._announce()
         self._publisher.send_duties()
+
+    def _announce(self) -> None:
+        self._publisher.announce(True, self._ledger.closed + 1)
 
     def _contact(self) -> Contact | None:
         silent_for = self._link.silent_for
-        if not self._link.open or self._intake.problem or math.isinf(silent_for):
+        is_cut_off = not self._link.open or self._brokers.is_deaf or math.isinf(silent_for)
+        if is_cut_off or self._intake.problem:
             return None
         return Contact(self._link.number, silent_for)
 

@@ -1,7 +1,7 @@
 """Who may send, and how much. Decided before a payload is parsed, so a refusal is cheap."""
 
 import time
-from collections.abc import Container
+from collections.abc import Container, Iterator
 
 from fieldfleet.wire.decode import Refused
 from fieldfleet.wire.settings import LimitSettings
@@ -13,6 +13,9 @@ _BURST_SECONDS = 10  # a node may send this many seconds' allowance at once
 class Gate:
     def __init__(self) -> None:
         self._paid_until: dict[str, float] = {}  # a node's readings are paid for in time
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._paid_until)
 
     def __contains__(self, node: object) -> bool:
         return node in self._paid_until

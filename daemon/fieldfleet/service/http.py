@@ -1,16 +1,21 @@
-"""The read-only HTTP application."""
+"""The HTTP application. It is read-only, unless there is an operator's token."""
 
 from aiohttp import web
 from prometheus_client import CONTENT_TYPE_LATEST, generate_latest
 
 from fieldfleet.service.board import Board
 from fieldfleet.service.map_routes import MapRoutes
+from fieldfleet.service.operator_routes import Instruct, OperatorRoutes
 from fieldfleet.service.page_routes import PageRoutes
+from fieldfleet.service.site import Site, SiteRoutes
+from fieldfleet.service.tile_routes import TileRoutes
 from fieldfleet.service.web import NotFound, Worker, board_for, errors_as_json, json_response
 from fieldfleet.wire.schemas import schemas
 
 
-def application(board: Board) -> web.Application:
+def application(
+    board: Board, instruct: Instruct | None = None, site: Site | None = None
+) -> web.Application:
     async def metrics(_: web.Request) -> web.Response:
         body = generate_latest(board.metrics.registry)
         return web.Response(body=body, headers={"Content-Type": CONTENT_TYPE_LATEST})
@@ -31,10 +36,15 @@ def application(board: Board) -> web.Application:
         page.close()
         worker.close()
         maps.close()
+        tiles.close()
 
-    app, worker = web.Application(middlewares=[errors_as_json]), Worker()
-    maps = MapRoutes(board, worker)
-    page = PageRoutes(board, worker, maps)
+    site, most = (
+        site or Site.of(board.config, board.estimate.grid),
+        board.config.limits.payload_bytes,
+    )
+    app, worker = web.Application(middlewares=[errors_as_json], client_max_size=most), Worker()
+    maps, operator = MapRoutes(board, worker), OperatorRoutes(site.token, instruct)
+    page, tiles = PageRoutes(board, worker, maps), TileRoutes(board, maps, site.plane)
     app.add_routes(
         [
             web.get("/metrics", metrics),
@@ -44,6 +54,9 @@ def application(board: Board) -> web.Application:
             web.get("/api/v1/schemas", message_schemas),
             *maps.routes(),
             *page.routes(),
+            *SiteRoutes(site, operator.are_on).routes(),
+            *tiles.routes(),
+            *operator.routes(),
         ]
     )
     app.on_shutdown.append(close)

@@ -10,6 +10,7 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import Future
 
 from paho.mqtt.client import MQTTMessage
 
@@ -52,6 +53,7 @@ class Intake:
         self.translator = self.sorter.translator
         self.session_kept: Callable[[str], bool] = lambda broker: False
         self._queue: deque[Delivery] = deque()
+        self._commands: deque[tuple[str, bytes, Future[None]]] = deque()
         self._bytes_in = self._bytes_out = 0
         self._counting = threading.Lock()  # of the bytes in, as each broker has a thread
         self._waiting, self._stopping = threading.Event(), threading.Event()
@@ -66,11 +68,17 @@ class Intake:
     def take_up(self, nodes: Iterable[Node], zones: Iterable[str]) -> None:
         """What an earlier run had heard."""
         self.sorter.zones = set(zones)
+        self._roster = self._ledger.present
         for node in nodes:
-            self.translator.locate(node.name, node.located, node.x, node.y)
-        for event in self._ledger.waiting()[0]:
+            self.sorter.note(
+                Status(node.name, node.located, x=node.x, y=node.y, quantities=node.quantities)
+            )
+        events, readings = self._ledger.waiting()
+        for event in events:
             if isinstance(event, Status):
-                self.translator.locate(event.node, event.time, event.x, event.y)
+                self.sorter.note(event)
+        for name, when, x, y in zip(*readings[:4], strict=True) if self.translator.sources else ():
+            self.translator.locate(name, float(when), float(x), float(y))
 
     @property
     def draining(self) -> bool:
@@ -90,6 +98,24 @@ class Intake:
         self._queue.append((connection, message, broker))
         if not self._waiting.is_set():
             self._waiting.set()
+
+    def instruct(self, leaf: str, payload: bytes) -> Future[None]:
+        """An operator's message that came over HTTP. It is done once stored, or is `Refused`."""
+        stored: Future[None] = Future()
+        self._commands.append((leaf, payload, stored))
+        self._waiting.set()
+        return stored
+
+    def _sort_commands(self) -> list[Future[None]]:
+        accepted = []
+        while self._commands:
+            leaf, payload, stored = self._commands.popleft()
+            try:
+                self.sorter.instruct(leaf, payload)
+                accepted.append(stored)
+            except Exception as error:  # which goes to whoever asked
+                stored.set_exception(error)
+        return accepted
 
     def stop(self) -> None:
         self._stopping.set()
@@ -117,7 +143,7 @@ class Intake:
         if self._roster is not self._ledger.present:
             self._roster = self._ledger.present
             sorter.gate.keep_only(self._roster)
-            self.translator.keep_only(sorter.gate)
+            sorter.keep_only({*self._roster, *sorter.gate})
         sorter.begin(self._ledger.config, now, len(deliveries))
         self._note_burst(deliveries, now)
         for _, message, broker in deliveries:
@@ -126,7 +152,10 @@ class Intake:
             if sorter.echoed:
                 sorter.queued_at = None
         self._stream_time = sorter.queued_at or self._stream_time
+        commands = self._sort_commands()
         if self._store(sorter.batch, now):
+            for stored in commands:
+                stored.set_result(None)
             self._acknowledge(deliveries)
             self._stored(sorter.counted, sorter.ticks)
         if sorter.queued_at is None:

@@ -27,7 +27,8 @@ def numbered(names: Sequence[str], stored: Mapping[str, int]) -> dict[str, int]:
     if UNNAMED in names:
         if holder in names:
             raise InputError(
-                f"the readings of [field] became those of [quantity.{holder}]; remove either"
+                f"[quantity.{holder}] is the first quantity of this state directory, so a plain "
+                "[field] cannot stand beside it; give that a name too"
             )
         numbers[UNNAMED] = ORIGINAL
     for name in names:

@@ -8,11 +8,13 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Collection, Sequence
+from contextlib import suppress
 from typing import Any
 
 from paho.mqtt.client import Client, MQTTMessage
 from paho.mqtt.enums import CallbackAPIVersion
 
+from fieldfleet.errors import InputError
 from fieldfleet.service.bulk_client import BulkClient
 from fieldfleet.service.credentials import password, tls_context
 from fieldfleet.service.logs import Throttle, log
@@ -50,6 +52,7 @@ class Link:
         self.open = False  # connected, so that it can publish
         self.session_kept = False
         self.deaf_since: float | None = None  # ready since then, with no message
+        self.delivered_at = time.monotonic()  # the last message
         self.url, self.session = settings.url, f"{client_id} at {settings.url}"
         self._on_session, self._optional, self._deliver = on_session, optional, deliver
         self._asked: dict[int, Sequence[str]] = {}  # filters, by the packet that awaits an answer
@@ -68,8 +71,8 @@ class Link:
         )
         if settings.path:
             client.ws_set_options(settings.path)
-        if settings.username is not None:
-            client.username_pw_set(settings.username, password(settings, name))
+        self._name = name
+        self._log_in()
         if context := tls_context(settings):
             client.tls_set_context(context)
         if will:
@@ -83,6 +86,10 @@ class Link:
         client.on_disconnect = self._on_disconnect
         client.on_message = self._on_message
         self._thread: threading.Thread | None = None
+
+    def _log_in(self) -> None:
+        if (username := self._settings.username) is not None:
+            self._client.username_pw_set(username, password(self._settings, self._name))
 
     def start(self) -> None:
         self._client.connect_async(*self._settings.address, round(self._settings.keepalive))
@@ -146,13 +153,15 @@ class Link:
         opened.send_at_once()
 
     def _on_message(self, _client: Client, _data: Any, message: MQTTMessage) -> None:
-        self.deaf_since, self._heard = None, True
+        self.deaf_since, self._heard, self.delivered_at = None, True, time.monotonic()
         self._deliver(self._connection, message)
 
     def _on_connect(self, client: Client, _data: Any, flags: Any, reason: Any, _: Any) -> None:
         self._answered = True
         if reason in ("Not authorized", "Bad user name or password"):
             self._trouble("the broker refused the credentials; check the username and password")
+            with suppress(InputError):
+                self._log_in()  # its file may have been corrected since
         elif reason.is_failure:
             self._trouble(f"the broker refused the connection: {reason}")
         else:

@@ -19,6 +19,7 @@ from fieldfleet.wire.findings import events_document
 
 MAX_AHEAD = 100  # steps; each may cost as much as a step of the filter
 _NONE_YET = "there is no estimate yet; it comes with the first reading"
+_FORECASTS_KEPT = 4
 _MOST_SLOW = 16  # forecasts that may wait, and likewise whole maps
 
 
@@ -27,20 +28,26 @@ class MapRoutes:
         self._board, self._worker = board, worker
         # These may take long, so the live page never waits behind them.
         self._forecaster, self._exporter = Worker(_MOST_SLOW), Worker(_MOST_SLOW)
-        self._forecasts: dict[tuple[str, int, int], asyncio.Task[Estimate]] = {}  # under way
+        self._forecasts: dict[tuple[str, int, int], asyncio.Task[Estimate]] = {}
 
     def close(self) -> None:
         self._forecaster.close()
         self._exporter.close()
 
     async def _forecast(self, board: Board, ahead: int) -> Estimate:
-        """Requests for the same one share it."""
+        """Requests for the same one share it, as all the tiles of one view do."""
         key = board.quantity, board.estimate.step, ahead
         if key not in self._forecasts:
             work = self._forecaster.run(partial(board.forecast, ahead))
             self._forecasts[key] = asyncio.create_task(work)
-            self._forecasts[key].add_done_callback(lambda _: self._forecasts.pop(key))
+            self._forecasts[key].add_done_callback(partial(self._tidy, key))
         return await asyncio.shield(self._forecasts[key])
+
+    def _tidy(self, key: tuple[str, int, int], ended: asyncio.Task[Estimate]) -> None:
+        if ended.cancelled() or ended.exception():
+            self._forecasts.pop(key, None)
+        for old in [k for k, task in self._forecasts.items() if task.done()][:-_FORECASTS_KEPT]:
+            del self._forecasts[old]
 
     def routes(self) -> list[web.RouteDef]:
         return [

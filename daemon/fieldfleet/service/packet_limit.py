@@ -2,10 +2,11 @@
 
 import math
 
-_ALWAYS_FITS = 32_000  # bytes
+_ALWAYS_FITS, _NEARLY_ALWAYS_FITS = 1024, 32_000  # bytes
 _COMMON_LIMIT = 128_000  # under AWS IoT Core's
 _SURVIVES_AFTER = 2.0  # seconds that the connection outlasts a message, for that size to be good
-_STRIKES = 2  # one lost connection may be chance
+# Lost connections in a row before a size is named as the cause, and before it is avoided.
+_STRIKES, _STRIKES_IF_SMALL = (1, 2), (2, 5)
 
 
 class PacketLimit:
@@ -32,7 +33,10 @@ class PacketLimit:
             return None
         size, self._on_trial = self._on_trial[0], None
         self._strikes += 1
-        if self._strikes >= _STRIKES:
+        named, avoided = _STRIKES if size > _NEARLY_ALWAYS_FITS else _STRIKES_IF_SMALL
+        if self._strikes < named:
+            return None
+        if self._strikes >= avoided:
             lower = _COMMON_LIMIT if size > _COMMON_LIMIT else size // 2
             self.most, self._strikes = max(lower, self._good), 0
         return size

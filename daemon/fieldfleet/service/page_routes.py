@@ -1,26 +1,21 @@
-"""The live page, and the routes that feed it."""
+"""The routes that keep the live page up to date."""
 
 import asyncio
 from contextlib import suppress
 from functools import partial
-from importlib.resources import files
 
 from aiohttp import web
 
+from fieldfleet.arrays import Floats
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.model.readings import start_of
 from fieldfleet.service.board import Board
+from fieldfleet.service.map_layers import colours_of, legends_of, shown_of
 from fieldfleet.service.map_routes import MapRoutes
-from fieldfleet.service.web import Worker, board_for, json_response
+from fieldfleet.service.web import NotFound, Worker, board_for, json_response
 from fieldfleet.wire.encode import Document, dumps, grid_document, places
-from fieldfleet.wire.scene import packed, stride_for
+from fieldfleet.wire.scene import node_documents, packed, stride_for
 
-_TYPES = {"html": "text/html", "css": "text/css", "js": "text/javascript", "svg": "image/svg+xml"}
-_HEADERS = {
-    "Content-Security-Policy": "default-src 'self'",
-    "X-Content-Type-Options": "nosniff",
-    "Cache-Control": "no-cache",
-}
 _TRAIL_STEPS = 12
 _MOST_LISTENERS = 200
 _HEARTBEAT_SECONDS = 3
@@ -32,20 +27,17 @@ class PageRoutes:
         self._board, self._worker, self._maps = board, worker, maps
         self._listeners: set[asyncio.Event] = set()
         self._closing = False
-        self._latest: dict[str, tuple[Estimate, bytes]] = {}  # by quantity
-        self._assets = {
-            each.name: each.read_bytes() for each in (files(__package__) / "page").iterdir()
-        }
+        self._latest: dict[tuple[str, bool], tuple[Estimate, bytes]] = {}
         # All that a step does for the browsers, however many or slow they are.
         board.on_step = partial(asyncio.get_running_loop().call_soon_threadsafe, self._wake)
 
     def routes(self) -> list[web.RouteDef]:
         return [
-            web.get("/", self._asset),
-            web.get("/page/{name}", self._asset),
             web.get("/api/v1/events", self._events),
             web.get("/api/v1/frame", self._frame),
             web.get("/api/v1/history", self._history),
+            web.get("/api/v1/readout", self._readout),
+            web.get("/api/v1/nodes", self._nodes),
         ]
 
     def _wake(self) -> None:
@@ -56,20 +48,15 @@ class PageRoutes:
         self._closing = True
         self._wake()
 
-    async def _asset(self, request: web.Request) -> web.Response:
-        name = request.match_info.get("name", "index.html")
-        if name not in self._assets:
-            raise web.HTTPNotFound
-        kind = _TYPES[name.rpartition(".")[2]]
-        return web.Response(
-            body=self._assets[name], content_type=kind, charset="utf-8", headers=_HEADERS
-        )
-
     async def _events(self, request: web.Request) -> web.StreamResponse:
         """A listener has a flag and no queue, so one that falls behind just misses steps."""
         if len(self._listeners) >= _MOST_LISTENERS:
             raise web.HTTPServiceUnavailable(text="too many pages are open")
-        headers = {"Content-Type": "text/event-stream", "X-Accel-Buffering": "no", **_HEADERS}
+        headers = {
+            "Content-Type": "text/event-stream",
+            "X-Accel-Buffering": "no",
+            "Cache-Control": "no-cache",
+        }
         response, news, board = web.StreamResponse(headers=headers), asyncio.Event(), self._board
         self._listeners.add(news)
         try:
@@ -93,28 +80,32 @@ class PageRoutes:
 
     async def _frame(self, request: web.Request) -> web.Response:
         board, estimate = board_for(request, self._board), await self._maps.when(request)
-        latest = self._latest.get(board.quantity)
+        with_values = request.query.get("values") != "0"
+        latest = self._latest.get(key := (board.quantity, with_values))
         if latest is None or latest[0] is not estimate:
-            body = await self._worker.run(lambda: dumps(self._frame_document(board, estimate)))
+            body = await self._worker.run(
+                lambda: dumps(self._frame_document(board, estimate, with_values))
+            )
             latest = estimate, body
             if estimate is board.estimate:
-                self._latest[board.quantity] = latest
+                self._latest[key] = latest
         return json_response(latest[1])
 
-    def _frame_document(self, board: Board, estimate: Estimate) -> Document:
+    def _frame_document(self, board: Board, estimate: Estimate, with_values: bool) -> Document:
         grid, config, history = estimate.grid, board.own, board.history
         until = [each for each in history if each.estimate.step <= estimate.step]
-        low, high = estimate.interval()
-        layers = {"mean": estimate.mean, "std": estimate.std, "low": low, "high": high}
-        if config.threshold is not None:
-            layers["chance"] = estimate.chance_above(config.threshold.limit)
-        if until and until[-1].estimate is estimate and until[-1].truth is not None:
-            layers["truth"] = until[-1].truth
+        layers = _values_of(board, estimate) if with_values else {}
         trails: dict[str, list[object]] = {}
         for moment in until[-_TRAIL_STEPS:]:
             for node in moment.scene["nodes"]:
-                if node["kind"] == "robot" and node["at"]:
+                if node["kind"] != "fixed" and node["at"]:
                     trails.setdefault(node["name"], []).append(node["at"])
+        robots = {
+            e["name"]
+            for m in until[-_TRAIL_STEPS:]
+            for e in m.scene["nodes"]
+            if e["kind"] == "robot"
+        }
         fixed = {"low": config.map.min, "high": config.map.max}
         return {
             "step": estimate.step,
@@ -134,9 +125,37 @@ class PageRoutes:
             "layers": {name: packed(grid, values) for name, values in layers.items()},
             "scene": until[-1].scene if until else None,
             "summary": until[-1].summary if until else None,
-            "trails": list(trails.values()),
+            "legends": legends_of(board),
+            "trails": [trail for name, trail in trails.items() if name in robots],
+            "tracks": [trail for name, trail in trails.items() if name not in robots],
             "errors": [(m.estimate.step, m.summary["claimed_rmse"], m.real_rmse) for m in history],
         }
+
+    async def _readout(self, request: web.Request) -> web.Response:
+        """Every layer at one place. One outside the area is no error, as the pointer often is."""
+        board, estimate = board_for(request, self._board), await self._maps.when(request)
+        try:
+            site = self._maps.site(request)
+        except NotFound:
+            return json_response({"pixel": None})
+
+        def document() -> bytes:
+            values = {
+                name: shown_of(board, estimate, name).values[site] for name in colours_of(board)
+            }
+            values["low"], values["high"] = (end[0] for end in estimate.at(site).interval())
+            known = {name: float(each) for name, each in values.items()}
+            return dumps({"pixel": int(estimate.grid.pixel_of_site[site]), **known})
+
+        return json_response(await self._worker.run(document))
+
+    async def _nodes(self, request: web.Request) -> web.Response:
+        """Of the latest step, for a fleet that is too large for a frame to list."""
+        board, wanted = board_for(request, self._board), request.query.get("match", "")
+        if (outcome := board.outcome) is None:
+            return json_response({"nodes": []})
+        listed = partial(node_documents, outcome, board.config.clock.step, wanted)
+        return json_response(await self._worker.run(lambda: dumps({"nodes": listed()})))
 
     async def _history(self, request: web.Request) -> web.Response:
         site, board = self._maps.site(request), board_for(request, self._board)
@@ -160,3 +179,13 @@ class PageRoutes:
             return dumps({"pixel": pixel, **places(grid, *grid.centres(pixel))[0], "steps": steps})
 
         return json_response(await self._worker.run(document))
+
+
+def _values_of(board: Board, estimate: Estimate) -> dict[str, Floats]:
+    low, high = estimate.interval()
+    layers = {"mean": estimate.mean, "std": estimate.std, "low": low, "high": high}
+    if board.own.threshold is not None:
+        layers["chance"] = estimate.chance_above(board.own.threshold.limit)
+    if (moment := board.moment_of(estimate)) is not None and moment.truth is not None:
+        layers["truth"] = moment.truth
+    return layers

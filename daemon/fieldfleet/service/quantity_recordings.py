@@ -12,8 +12,9 @@ from fieldfleet.engine.crossvalidation import Validation
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.replay import steps_to_map
 from fieldfleet.errors import InputError
-from fieldfleet.files.columns import TableSettings
+from fieldfleet.files.columns import TableSettings, plain_unit
 from fieldfleet.files.quantity_choice import choose
+from fieldfleet.files.table_reader import NOT_CHOSEN
 from fieldfleet.files.tables import Table
 from fieldfleet.learning.contest import Progress
 from fieldfleet.model.field import FieldModel
@@ -53,8 +54,20 @@ def believed_tables(
             table = believed_table(own, config, chosen, values, show)
         except InputError as error:
             raise InputError(f"{error} (for {name})" if name else str(error)) from None
-        tables[name] = replace(table, label=label)
+        is_long = chosen.where != settings.where
+        skipped = {
+            "of another kind" if is_long and reason == NOT_CHOSEN else reason: each
+            for reason, each in table.skipped.items()
+        }
+        notes = (*table.notes, *_on_units(table.units, config.of(name).map.units))
+        tables[name] = replace(table, label=label, skipped=skipped, notes=notes)
     return tables
+
+
+def _on_units(read: str, configured: str) -> list[str]:
+    if not (read and configured) or plain_unit(read) == plain_unit(configured):
+        return []
+    return [f"the values are in {read} and the config's map in {configured}; nothing is converted"]
 
 
 def all_in_one(tables: Mapping[str, Table]) -> Table:

@@ -49,10 +49,7 @@ def believed_table(
     if config.clock.mode == "lockstep":  # whose steps count from zero
         settings = settings.model_copy(update={"trust": (*settings.trust, "1970")})
     table = read_tables(paths, settings, values, progress)
-    has_an_area = config.area is not None or (
-        config.field is not None and config.field.model is not None
-    )
-    doubts = [*table.doubts, None if has_an_area or values is False else like_degrees(table)]
+    doubts = [*table.doubts, None if config.has_an_area or values is False else like_degrees(table)]
     if any(doubts):
         raise InputError(
             "\n".join(f"{table.path}: {each}" for each in doubts[:_MOST_DOUBTS] if each)
@@ -70,7 +67,7 @@ def with_step_for(config: Config, readings: Readings) -> Config:
 
 def grid_for(config: Config, readings: Readings, crs: str) -> Grid:
     """Its own grid if it has one, else one that suits readings in that CRS."""
-    if config.area is not None or (config.field is not None and config.field.model is not None):
+    if config.has_an_area:
         return config.build_grid()
     grid = Grid.from_bounds(*layout_for(readings, Projection(crs), bool(config.covariate)), crs)
     own = covariate_grid([each.file for each in config.covariate], readings, grid)

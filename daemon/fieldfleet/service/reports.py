@@ -14,20 +14,39 @@ from fieldfleet.engine.hot_spots import hot_spots
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.files.report.contents import Chapter, Course, Exceedance, NextSurvey
+from fieldfleet.files.table import Table
+from fieldfleet.learning.from_readings import ONE_STEP
 from fieldfleet.planning.placement import Placer, search_for
 from fieldfleet.planning.planners import solve
 from fieldfleet.service.config import Config
 from fieldfleet.service.hindsight import Hindsight
-from fieldfleet.service.quantity_recordings import Recordings
+from fieldfleet.service.quantity_recordings import Recordings, all_in_one
 from fieldfleet.service.recordings import Recording
 from fieldfleet.wire import words
 from fieldfleet.wire.encode import places
 
 _FRAMES = 48
 _HOT_SPOTS = _NEXT_PLACES = 5
+_MARGIN, _LEAST_MARGIN = 0.03, 1.5  # round the readings: of the area's side, and in pixels
 _HIGH = 0.9  # the quantile of the readings that stands in for a limit
 
 Validations = dict[str, dict[str, Any] | None]
+
+
+def where_surveyed(tables: Mapping[str, Table], config: Config) -> Recordings:
+    """With no area of its own, the map keeps to the readings' hull, beyond which it would guess."""
+    import shapely
+
+    whole = Recordings.of(tables, config)
+    if config.has_an_area:
+        return whole
+    grid, readings = whole.grid, all_in_one(whole.tables).readings
+    read = np.unique(grid.site_at(readings.x, readings.y))
+    places = np.column_stack(grid.site_rows_cols)
+    hull = shapely.multipoints(places[read]).convex_hull
+    surveyed = hull.buffer(max(_MARGIN * max(grid.shape), _LEAST_MARGIN))
+    inside = grid.image(shapely.contains_xy(surveyed, *places.T) * 1.0) == 1
+    return replace(whole, grid=grid.masked(inside))
 
 
 def chapters_of(
@@ -52,6 +71,7 @@ def chapters_of(
                 name: _mapped(hindsight, name, recording, limits.get(name), last[name])
                 for name, recording in recordings.each.items()
             }
+            notes = [e for e in notes if not e.endswith(ONE_STEP)]  # which a report has no use for
             notes = recordings.notes() + notes + hindsight.notes()
         progress("validating")
         checks = validations()
@@ -63,7 +83,7 @@ def chapters_of(
             model=models[name],
             doubted=_doubts(recording, casebooks[name]),
             validation=checks[name],
-            notes=[*table.notes, *notes, *(checks[name] or {}).get("notes", ())],
+            notes=[*table.notes, *notes],
             **parts[name],
         )
         for (name, recording), table in zip(

@@ -92,6 +92,7 @@ class MqttSettings(BrokerSettings):
 class HttpSettings(Section):
     listen: Annotated[str, AfterValidator(_listen)] = "127.0.0.1:9464"
     history: Annotated[int, Field(ge=2)] = 300
+    token_file: ConfigPath | None = None
 
     @property
     def address(self) -> tuple[str, int]:

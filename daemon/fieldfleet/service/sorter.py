@@ -1,9 +1,10 @@
 """From one MQTT message to what the journal should store, or to the reason why not."""
 
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from dataclasses import replace
 from hashlib import blake2b
+from typing import Any
 
 from paho.mqtt.client import MQTTMessage
 
@@ -33,10 +34,11 @@ class Sorter:
         self._topics, self._brokers = Topics(config.mqtt.prefix), ["", *config.broker]
         self.gate, self.translator = Gate(), Translator(config.source)
         self.zones: set[str] = set()  # the names of those in force
+        self._probes: dict[str, tuple[str, ...]] = {}  # that nodes have declared
         self.sources_heard: set[str] = set()  # their subscriptions
         # While a broker's queue comes, a status is taken to be as old as the reading before it.
         self.queued_at: float | None = None
-        self.session_kept = False
+        self.session_kept = self.has_echoed = False
         self._config: Config | None = None
         self.begin(config, 0.0, 0)
 
@@ -45,12 +47,29 @@ class Sorter:
             limits = {name: config.of(name).limits for name in config.quantities}
             self._config, self._decoder = (
                 config,
-                Decoder(self._grid.projection, config.limits, limits),
+                Decoder(self._grid.projection, config.limits, limits, config.has_its_original),
             )
         self._now = now
         self.batch, self.ticks = Batch(messages), list[TickMessage]()
         self.counted = 0  # messages that a tick counts
         self.echoed = False  # the daemon's own announcement has come back
+
+    def note(self, status: Status) -> None:
+        """What later messages of its node are read by: its place, and its probes."""
+        if self.translator.sources:
+            self.translator.locate(status.node, status.time, status.x, status.y)
+        if status.quantities is not None:
+            self._probes[status.node] = status.quantities
+
+    def _note_place(self, reading: Sensed) -> None:
+        x, y = reading.x, reading.y
+        if reading.in_degrees:
+            x, y = map(float, self._grid.projection.from_lonlat(x, y))
+        self.translator.locate(reading.node, min(reading.time, self._now), x, y)
+
+    def keep_only(self, nodes: Container[str]) -> None:
+        self.translator.keep_only(nodes)
+        self._probes = {node: each for node, each in self._probes.items() if node in nodes}
 
     def sort(self, message: MQTTMessage, broker: str = "") -> None:
         counts = not message.retain
@@ -69,6 +88,7 @@ class Sorter:
             return self._from_node(message, node, leaf)
         if leaf == "status":
             self.echoed |= not message.retain and b'"online":true' in message.payload
+            self.has_echoed |= self.echoed
             return False
         if leaf in _FROM_OPERATORS or leaf.startswith("nogo/"):
             self._from_operator(message, leaf)
@@ -84,21 +104,28 @@ class Sorter:
     def _from_operator(self, message: MQTTMessage, leaf: str) -> None:
         if leaf in ("tick", "control") and message.retain:
             raise Refused("retained", "it would be obeyed again at every reconnection")
-        limits, batch = self._decoder.limits, self.batch
-        document = parse_json(message.payload, limits) if message.payload else None
         if leaf == "tick":
-            self.ticks.append(validated(TICK, document))
+            self.ticks.append(validated(TICK, self._document(message.payload)))
             return
+        index = len(self.batch.instructions)
+        self.instruct(leaf, bytes(message.payload))
+        if message.retain:
+            self.batch.standing.add(index)
+        elif message.qos:
+            self.batch.receipts[index] = self._receipt(message, "")
+
+    def _document(self, payload: bytes | bytearray) -> Any:
+        return parse_json(payload, self._decoder.limits) if payload else None
+
+    def instruct(self, leaf: str, payload: bytes) -> None:
+        """An operator's message, however it came."""
+        document, limits = self._document(payload), self._decoder.limits
         instruction = decode_instruction(leaf, document, self._now, self._grid, limits)
         if isinstance(instruction, NoGo):
             self._note_zone(instruction)
         if isinstance(instruction, Ruling) and instruction.quantity is not None:
             self._decoder.require_known(instruction.quantity)
-        if message.retain:
-            batch.standing.add(len(batch.instructions))
-        elif message.qos:
-            batch.receipts[len(batch.instructions)] = self._receipt(message, "")
-        batch.instructions.append((instruction, kind_of(instruction, leaf), bytes(message.payload)))
+        self.batch.instructions.append((instruction, kind_of(instruction, leaf), payload))
 
     def _note_zone(self, zone: NoGo) -> None:
         most = self._decoder.limits.zones
@@ -116,7 +143,9 @@ class Sorter:
         self.gate.admit(node, decoder.limits)
         if leaf == "reading":
             document = parse_json(message.payload, decoder.limits)
-            sensed, refusals = decoder.readings(node, document, now)
+            sensed, refusals = decoder.readings(node, document, now, self._probes.get(node))
+            if self.translator.sources and sensed:
+                self._note_place(sensed[-1])
             if len(sensed) + len(refusals) > 1:
                 self.gate.charge(node, len(sensed) + len(refusals) - 1, decoder.limits)
             self._add_readings(message, sensed, refusals, "")
@@ -125,8 +154,9 @@ class Sorter:
         elif message.payload:
             status = decoder.status(node, parse_json(message.payload, decoder.limits), now)
             self._add_status(message, status)
-            if self.translator.sources and not message.retain:
-                self.translator.locate(node, now, status.x, status.y)
+            self.note(replace(status, x=None) if message.retain else replace(status, time=now))
+            for name in status.quantities or () if self._config and self._config.quantity else ():
+                decoder.require_known(name)  # the rest of the status stands
         else:
             self.batch.statuses.append(Status(node, now, online=False))
         return True

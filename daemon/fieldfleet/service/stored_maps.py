@@ -41,7 +41,10 @@ def stored_engine(config: Config, step: int | None) -> Engine:
             earliest = max(kept_from, (step - remembered) * seconds)
             belated_from = journal.first_belated(earliest, opening_of(step + 1, seconds))
         if step is not None and not (step < end and (first <= step or belated_from is not None)):
-            raise InputError(f"{directory}: holds steps {first} to {end - 1}, and not step {step}")
+            raise InputError(
+                f"{directory}: holds steps {first} to {end - 1}, and not step {step} "
+                "or any backlog near it"
+            )
         # A checkpoint lacks the belated readings.
         saved = {} if belated_from is not None else checkpoints_in(config, models, journal, False)
         last, replay = end - 1 if step is None else step, Replay(belated_from=belated_from)

@@ -1,6 +1,7 @@
 """From values to colours, in one way for the page, its tiles and the pictures."""
 
 import math
+from collections.abc import Sequence
 from functools import cache
 from typing import NamedTuple, Self
 
@@ -67,7 +68,7 @@ def _table(ramp: str) -> NDArray[np.uint8]:
     return np.asarray(colormaps[ramp](np.linspace(0, 1, 256), bytes=True))
 
 
-def opacity_of(estimate: Estimate) -> Floats:
+def opacity_of(estimate: Estimate, among: Sequence[Estimate] = ()) -> Floats:
     """Low where the map is little better than a guess."""
-    clarity: Floats = np.minimum(estimate.knowledge() / _CLEAR_FROM, 1)
+    clarity: Floats = np.minimum(estimate.knowledge(among) / _CLEAR_FROM, 1)
     return _FAINTEST + (1 - _FAINTEST) * clarity

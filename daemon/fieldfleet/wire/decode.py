@@ -1,7 +1,7 @@
 """Payloads to readings and statuses, or to the reason why not."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from datetime import UTC, datetime, tzinfo
 from itertools import islice
 from typing import Any, Literal, NamedTuple, TypeVar
@@ -26,6 +26,7 @@ Reason = Literal[
 # 2100 in Unix seconds is early 1970 in milliseconds, so the two cannot be mistaken.
 _MILLISECONDS_FROM = 1e11
 _SHARED = ("x", "y", "lat", "lon", "time", "id")  # by the values of one message
+_NAME_IT = "say which quantity a value is of"
 _MOST_VALUES = 200  # of one message, that are looked at
 
 Message = TypeVar("Message")
@@ -92,8 +93,10 @@ class Decoder:
         projection: Projection,
         limits: LimitSettings,
         quantities: Mapping[str, LimitSettings] | None = None,
+        takes_bare: bool = True,
     ) -> None:
-        """`quantities` has the limits of each. A bare `value` is of the first."""
+        """`quantities` has the limits of each. A bare `value` is of the first, if it is taken."""
+        self._takes_bare = takes_bare
         self._projection, self.limits = projection, limits
         self._quantities = quantities or {UNNAMED: limits}
         self.first = next(iter(self._quantities))
@@ -105,11 +108,14 @@ class Decoder:
             raise Refused("invalid", f"there is no quantity {quantity[:50]!r}; {cure}")
 
     def readings(
-        self, node: str, document: Any, arrival: float
+        self, node: str, document: Any, arrival: float, probes: Collection[str] | None = None
     ) -> tuple[list[Sensed], list[Refused]]:
-        """One bad reading in a batch does not cost the others, nor one bad value the rest."""
+        """One bad reading in a batch does not cost the others, nor one bad value the rest.
+
+        `probes` are the quantities that the node has declared.
+        """
         refusals: list[Refused] = []
-        if not (isinstance(document, list) or self._has_values(document)):
+        if not (isinstance(document, list) or self._names):
             return [self.sensed(node, validated(READING, document), arrival)], refusals
         items = document if isinstance(document, list) else [document]
         if len(items) > self.limits.batch:
@@ -126,6 +132,8 @@ class Decoder:
         accepted = []
         for name, item in zip(names, items, strict=True):
             try:
+                if name is None and probes is not None and self.first not in (UNNAMED, *probes):
+                    raise Refused("invalid", f"the node has no probe for {self.first}; {_NAME_IT}")
                 message = item if checked else validated(READING, item)
                 accepted.append(self.sensed(node, message, arrival, name))
             except Refused as refusal:
@@ -139,9 +147,12 @@ class Decoder:
     def _by_quantity(self, item: Any) -> Iterator[tuple[str | None, Any]]:
         """A message of one `value` for each of its `values`."""
         if not self._has_values(item):
-            yield None, item
+            named = item.get("quantity") if isinstance(item, dict) else None
+            yield None if named is None else str(named), item
             return
         values, variances = item["values"], item.get("variances")
+        if variances is None and item.get("value") is None:
+            variances = item.get("variance")
         if item.get("value") is not None and self.first not in values:
             yield None, item
         shared = {key: item[key] for key in _SHARED if key in item}
@@ -149,11 +160,16 @@ class Decoder:
             if value is not None:
                 variance = variances.get(name) if isinstance(variances, dict) else variances
                 yield name, shared | {"value": value, "variance": variance}
+        for name in islice(variances, _MOST_VALUES) if isinstance(variances, dict) else ():
+            if name not in values and name not in self._names:
+                yield name, shared | {"value": 0}  # which is refused, so that the slip is seen
 
     def sensed(
         self, node: str, message: ReadingMessage, arrival: float, quantity: str | None = None
     ) -> Sensed:
         if quantity is None:
+            if not self._takes_bare:
+                raise Refused("invalid", f"the first quantity is no longer mapped; {_NAME_IT}")
             quantity = self.first
         else:
             self.require_known(quantity)

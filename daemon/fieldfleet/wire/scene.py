@@ -15,6 +15,7 @@ from fieldfleet.wire.findings import event_document
 
 MOST_NODES = 300  # robots and those in trouble come first
 _MOST_HOLES = 500
+_TROUBLED = ("offline", "faulty", "silent", "stuck", "astray", "suspect")
 _MOST_SIDE = 320  # a larger grid is shown by every second, third, … pixel
 
 
@@ -33,20 +34,16 @@ def spots(grid: Grid, x: ArrayLike, y: ArrayLike) -> Any:
     return np.stack([col + 0.5, row + 0.5], axis=-1).round(3).tolist()
 
 
-def scene_document(outcome: Outcome, step_seconds: float) -> Document:
-    import shapely
-
-    grid, coverage, now = (
-        outcome.estimate.grid,
-        outcome.coverage.coverage,
-        opening_of(outcome.step + 1, step_seconds),
-    )
+def node_documents(outcome: Outcome, step_seconds: float, wanted: str = "") -> list[Document]:
+    """Of those whose name, kind or state holds the `wanted` text."""
+    grid, now = outcome.estimate.grid, opening_of(outcome.step + 1, step_seconds)
     ways = {each.node: each.waypoints for each in outcome.targets if each.waypoints}
     states = {node.name: outcome.state_of(node) for node in outcome.nodes}
-    listed = sorted(
-        outcome.nodes, key=lambda n: (n.kind != "robot", states[n.name] == "active", n.name)
+    found = (
+        n for n in outcome.nodes if wanted.lower() in f"{n.name} {n.kind} {states[n.name]}".lower()
     )
-    nodes = [
+    listed = sorted(found, key=lambda n: (n.kind != "robot", states[n.name] == "active", n.name))
+    return [
         {
             "name": node.name,
             "kind": node.kind,
@@ -60,16 +57,20 @@ def scene_document(outcome: Outcome, step_seconds: float) -> Document:
         }
         for node in listed[:MOST_NODES]
     ]
+
+
+def scene_document(outcome: Outcome, step_seconds: float) -> Document:
+    import shapely
+
+    grid, coverage = outcome.estimate.grid, outcome.coverage.coverage
+    now = opening_of(outcome.step + 1, step_seconds)
     west, south, east, north = coverage.partition.boxes(coverage.holes[:_MOST_HOLES]).T
-    outlines = shapely.simplify(outcome.no_go, min(grid.dx, grid.dy) / 4) if outcome.no_go else []
+    outlines = shapely.simplify(outcome.no_go, min(grid.dx, grid.dy) / 100) if outcome.no_go else []
     watched = watch_documents(outcome)
     return {
-        "nodes": nodes,
+        "nodes": node_documents(outcome, step_seconds),
         "node_count": len(outcome.nodes),
-        "troubled": sum(
-            state in ("offline", "faulty", "silent", "stuck", "astray", "suspect")
-            for state in states.values()
-        ),
+        "troubled": sum(outcome.state_of(node) in _TROUBLED for node in outcome.nodes),
         "holes": [
             a + b for a, b in zip(spots(grid, west, north), spots(grid, east, south), strict=True)
         ],
@@ -79,6 +80,11 @@ def scene_document(outcome: Outcome, step_seconds: float) -> Document:
             [spots(grid, *np.transpose(ring.coords)) for ring in (part.exterior, *part.interiors)]
             for outline in outlines
             for part in shapely.get_parts(outline)
+        ],
+        "zones": [  # one for each polygon of no_go
+            {"name": name, "is_configured": index < outcome.lasting_zones}
+            for index, (name, outline) in enumerate(zip(outcome.zone_names, outlines, strict=False))
+            for _ in shapely.get_parts(outline)
         ],
         "watch": [
             {"name": point.name, "at": spots(grid, *point.on(grid)), **watched[point.name]}

@@ -48,9 +48,9 @@ def senml_messages(document: Any, quantity: str) -> list[dict[str, Any]]:
             continue
         time, value = base["bt"] + record.get("t", 0), base["bv"] + record["v"]
         unit, name = record.get("u", base["bu"]), record.get("n")
-        if unit in _AXES:
-            track = tracks.setdefault(_device(base["bn"], unit), {axis: [] for axis in _AXES})
-            track[unit].append((time, value))
+        if found := next((axis for axis in _AXES if axis in (unit, name)), None):
+            track = tracks.setdefault(_device(base["bn"], found), {axis: [] for axis in _AXES})
+            track[found].append((time, value))
         elif quantity in (unit, name) or wanted.search(base["bn"] + (name or "")):
             values.append((_device(base["bn"], quantity), time, value))
     for track in tracks.values():

@@ -13,7 +13,7 @@ from fieldfleet.files.report.contents import Chapter
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import start_of, steps_of
 from fieldfleet.wire import words
-from fieldfleet.wire.colours import Colours
+from fieldfleet.wire.colours import Colours, opacity_of
 
 _WIDTH = 4.9  # inches, at which text can still be read on a phone
 _DOTS, _DOTS_OF_A_FRAME = 190, 130  # an inch
@@ -66,7 +66,7 @@ def still_figures(chapter: Chapter) -> dict[str, str]:
 
 
 def _course(chapter: Chapter) -> str:
-    from matplotlib.dates import ConciseDateFormatter
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
 
     (steps, *values), seconds = chapter.course, chapter.model.step_seconds
     times: Any = np.array([start_of(step + 0.5, seconds) for step in steps])
@@ -81,7 +81,9 @@ def _course(chapter: Chapter) -> str:
     panel.plot(times, mean, color=_ACCENT, linewidth=1.3, label="the area's mean")
     panel.axhline(chapter.exceedance.limit, color="#b3261e", linestyle="--", linewidth=1)
     if is_dated:
-        dates = ConciseDateFormatter(panel.xaxis.get_major_locator())  # type: ignore[no-untyped-call]
+        ticks = AutoDateLocator(minticks=3, maxticks=7)  # type: ignore[no-untyped-call]
+        panel.xaxis.set_major_locator(ticks)
+        dates = ConciseDateFormatter(ticks)  # type: ignore[no-untyped-call]
         panel.xaxis.set_major_formatter(dates)
     panel.set(xlabel="UTC" if is_dated else "seconds", ylabel=maps.plain_text(chapter.units))
     panel.spines[["top", "right"]].set_visible(False)
@@ -96,13 +98,12 @@ def animation(chapter: Chapter) -> list[str]:
     steps = steps_of(readings.time, chapter.model.step_seconds)
     colours = Colours.suiting("viridis", np.concatenate([each.mean for each in frames]))
     panel = _figure(maps.pane_size(grid, _WIDTH))
-    image = maps.show_pane(panel, grid, maps.estimate_pane(frames[0], chapter.units, colours))
+    image = maps.show_pane(panel, grid, maps.Pane(frames[0].mean, chapter.units, colours))
     (dots,) = panel.plot([], [], "o", color="white", mec="#17202c", mew=0.5)
     pictures = []
     for frame in frames:
-        pane = maps.estimate_pane(frame, chapter.units, colours)
-        image.set_data(grid.image(pane.values))
-        image.set_alpha(np.nan_to_num(grid.image(np.asarray(pane.opacity))))
+        image.set_data(grid.image(frame.mean))
+        image.set_alpha(np.nan_to_num(grid.image(opacity_of(frame, frames))))
         now = readings.where(steps == frame.step)
         last = list({node: row for row, node in enumerate(now.node)}.values())
         dots.set_data(grid.unwrap(now.x[last]), now.y[last])

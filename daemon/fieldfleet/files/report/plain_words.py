@@ -18,7 +18,7 @@ def describe(model: FieldModel, units: str, span_seconds: float) -> list[str]:
     """Sentences. `span_seconds` is the record's length, or zero if it is of one moment."""
     usual, unit = as_settings(model), f" {units}" if units else ""
     level, spread = (words.number(usual[key], usual["std"] / 20) for key in ("mean", "std"))
-    told = [f"The field is typically {level}{unit}, and strays from that by about {spread}{unit}."]
+    told = [f"With no readings it would expect {level}{unit}, give or take {spread}{unit}."]
     if model.transform is not None:
         told.append(
             "High values vary more than low ones, so the intervals reach further up than down."

@@ -1,7 +1,8 @@
 // A line chart over recent steps.
 import { duration, number, roundBelow } from "./format.js";
 
-const HEIGHT = 210;
+const HEIGHT = 170;
+const EARLY = 0.15; // of the steps, whose values need not fit: the first ones are the prior's, and may be far out
 const MARGIN = { left: 44, right: 8, top: 24, bottom: 20 };
 
 function shape(tag, attributes, text = "") {
@@ -14,7 +15,8 @@ function shape(tag, attributes, text = "") {
 // `lines` are { label, values }, and `band` is [lows, highs]. A null is a gap.
 export function drawChart(holder, { steps, stepSeconds, lines, band = [], marked, fromZero }) {
   lines = lines.filter((line) => line.values.some((value) => value !== null));
-  const values = [...lines.map((line) => line.values), ...band].flat().filter((value) => value !== null);
+  const settled = (series) => series.slice(Math.floor(EARLY * series.length));
+  const values = [...lines.map((line) => line.values), ...band].flatMap(settled).filter((value) => value !== null);
   if (!values.length) return;
   const width = holder.clientWidth;
   const [least, most] = [fromZero ? 0 : Math.min(...values), Math.max(...values)];
@@ -22,7 +24,7 @@ export function drawChart(holder, { steps, stepSeconds, lines, band = [], marked
   const [low, high] = [Math.floor(least / tick) * tick, (Math.floor(most / tick) + 1) * tick];
   const [first, last] = [steps[0], steps.at(-1)];
   const x = (step) => MARGIN.left + ((step - first) / (last - first || 1)) * (width - MARGIN.left - MARGIN.right);
-  const y = (value) => MARGIN.top + ((high - value) / (high - low)) * (HEIGHT - MARGIN.top - MARGIN.bottom);
+  const y = (value) => MARGIN.top + ((high - Math.min(Math.max(value, low), high)) / (high - low)) * (HEIGHT - MARGIN.top - MARGIN.bottom);
   const points = (series) => series.flatMap((value, index) => (value === null ? [] : [`${x(steps[index])},${y(value)}`]));
 
   const summary = lines.map((line) => `${line.label} ${number(line.values.at(-1))}`).join(", ");
@@ -37,7 +39,7 @@ export function drawChart(holder, { steps, stepSeconds, lines, band = [], marked
   }
   lines.forEach((line, index) => {
     const [style, left] = [index ? "second" : "first", MARGIN.left + 190 * index];
-    svg.append(shape("polyline", { class: style, points: points(line.values).join(" ") }));
+    svg.append(shape("polyline", { class: style, points: points(line.values.map((value) => (value < low || value > high ? null : value))).join(" ") }));
     svg.append(shape("line", { class: style, x1: left, x2: left + 18, y1: 7, y2: 7 }));
     svg.append(shape("text", { x: left + 23, y: 11 }, line.label));
   });

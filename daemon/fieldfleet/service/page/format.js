@@ -4,7 +4,7 @@
 export function number(value, resolution = Math.abs(value) / 100) {
   if (value === null || !Number.isFinite(value)) return "–";
   const decimals = Math.min(Math.max(-Math.floor(Math.log10(resolution || 1)), 0), 8);
-  return value.toLocaleString("en", { minimumFractionDigits: decimals, maximumFractionDigits: decimals });
+  return value.toLocaleString("en", { signDisplay: "negative", minimumFractionDigits: decimals, maximumFractionDigits: decimals });
 }
 
 export function duration(seconds) {
@@ -28,6 +28,9 @@ export function element(tag, text, attributes = {}) {
   return made;
 }
 
-export function place({ x, y, lat, lon }) {
-  return lat === undefined ? `x ${number(x, 1)}, y ${number(y, 1)}` : `${number(lat, 1e-4)}°, ${number(lon, 1e-4)}°`;
+export function degrees(angle, sides, resolution) {
+  const within = angle - 360 * Math.round(angle / 360);
+  return `${number(Math.abs(within), resolution)}° ${sides[Number(within < 0)]}`;
 }
+
+export const byId = (id) => document.getElementById(id);

@@ -1,198 +1,160 @@
-// Keeps the page in step with the daemon: each event says that there is a new frame to fetch.
-import { drawChart } from "./chart.js";
-import { duration, number, place } from "./format.js";
-import { MapView, RAMPS } from "./map.js";
-import { drawEvents, drawNodes, drawTiles } from "./panels.js";
+// Keeps the page in step with the daemon, and its parts with each other.
+import { loadBasemapCode } from "./backdrop.js";
+import { byId } from "./format.js";
+import { get, Link, oneAtATime } from "./link.js";
+import { NodeTable } from "./nodes.js";
+import { Operator } from "./operator.js";
+import { describe, drawErrors, drawEvents, drawHistory, drawTiles, drawTime } from "./panels.js";
+import { Plane } from "./plane.js";
+import { MapView } from "./view.js";
 
-const FORECAST_STEPS = 20;
-const SILENCE_MS = 10000; // the daemon speaks every three seconds
-const byId = (id) => document.getElementById(id);
-const slider = byId("slider");
+const FOUND_ZOOM = 2; // levels in from the whole area
+const state = { pastStep: null, ahead: 0, pointer: null, chosen: null, node: null };
+const views = [];
+let plane = null;
+let operator = null;
 
-const view = { frame: null, cursor: null, chosen: null, history: null, pastStep: null, ahead: 0, quantity: null };
-const link = { source: null, open: false, heardAt: 0, step: null, steppedAt: 0, problems: [] };
-const maps = new Map();
+const shown = () => Object.fromEntries([...byId("overlays").elements].map((box) => [box.name, box.checked]));
 
-function layersOf({ scale, units, limit, values, errors }) {
-  const inUnits = units ? ` (${units})` : "";
-  const field = { ramp: RAMPS.field, low: scale.low, high: scale.high };
-  const layers = { mean: { ...field, title: `Estimate${inUnits}` } };
-  if (errors.some((each) => each[2] !== null)) layers.truth = { ...field, title: `True field${inUnits}` };
-  layers.std = { ramp: RAMPS.doubt, low: 0, high: scale.std, title: `Uncertainty, one σ${inUnits}` };
-  const percent = (chance) => `${100 * chance}%`;
-  if (values.chance) layers.chance = { ramp: RAMPS.chance, low: 0, high: 1, title: `Chance of over ${limit} ${units}`, label: percent };
-  return layers;
+function queryOf({ quantity }) {
+  const when = state.pastStep === null ? { ahead: state.ahead } : { step: state.pastStep };
+  return quantity === null ? when : { ...when, quantity };
 }
 
-function drawMaps() {
-  const layers = layersOf(view.frame);
-  if (Object.keys(layers).join() !== [...maps.keys()].join()) {
-    maps.clear();
-    for (const [name, { ramp }] of Object.entries(layers)) maps.set(name, new MapView(name, ramp, point));
-    byId("maps").replaceChildren(...[...maps.values()].map((each) => each.figure));
+const readOut = oneAtATime(async () => {
+  if (!state.pointer?.view.frame) return;
+  const { view, point, aloud } = state.pointer;
+  const found = await get("readout", { ...queryOf(view), ...plane.query(point) }).catch(() => null);
+  if (!found) return;
+  byId("readout").textContent = `${plane.name(plane.query(point))}: ${describe(found, view.frame, view.layer)}`;
+  if (aloud) byId("spoken").textContent = byId("readout").textContent;
+  state.pointer.aloud = false;
+  for (const each of views) each.cursor.setLatLngs(found.pixel === null ? [] : plane.outlineOf(found.pixel));
+});
+
+function point(view, where, aloud = false) {
+  state.pointer = { view, point: where, aloud };
+  readOut();
+}
+
+async function choose(view, where) {
+  if (operator.takesCorner(where)) return;
+  point(view, where, true);
+  state.chosen = (await get("readout", plane.query(where)).catch(() => null))?.pixel ?? null;
+  refresh();
+}
+
+function find(spot) {
+  const { map, wholeZoom, figure } = views[0];
+  map.setView(plane.at(spot), Math.max(map.getZoom(), wholeZoom + FOUND_ZOOM), { animate: false });
+  figure.scrollIntoView({ block: "nearest" });
+}
+
+function chooseNode(node) {
+  state.node = state.node?.name === node.name ? null : node;
+  refresh();
+}
+
+const table = new NodeTable({
+  onFilter: () => refresh(),
+  onNode(node) {
+    chooseNode(node);
+    if (state.node?.at) find(node.at);
+  },
+});
+
+function addView(layer) {
+  const view = new MapView(byId("maps"), plane, layer, { point, choose, node: chooseNode, change: () => refresh() });
+  const follow = (other) => other.map.setView(view.map.getCenter(), view.map.getZoom(), { animate: false });
+  const isElsewhere = ({ map }) => map.getZoom() !== view.map.getZoom() || map.project(map.getCenter()).distanceTo(map.project(view.map.getCenter())) > 2;
+  if (views.length) {
+    view.quantity = views[0].quantity;
+    view.map.setView(views[0].map.getCenter(), views[0].map.getZoom(), { animate: false });
   }
-  const shown = Object.fromEntries([...byId("overlays").elements].map((box) => [box.name, box.checked]));
-  for (const [name, map] of maps) map.draw(view.frame, layers[name], { cursor: view.cursor, shown });
-  if (view.cursor) byId("readout").textContent = describe(view.cursor);
+  view.map.on("moveend", () => views.filter(isElsewhere).forEach(follow));
+  views.push(view);
 }
 
-function valueAt([col, row], layer) {
-  const { grid, values } = view.frame;
-  return values[layer]?.[(row / grid.stride) * Math.ceil(grid.cols / grid.stride) + col / grid.stride];
+// The address keeps the view, as #zoom/latitude/longitude, or #zoom/y/x in plain metres.
+function followTheAddress() {
+  const [zoom, y, x] = location.hash.slice(1).split("/").map(Number);
+  if ([zoom, y, x].every(Number.isFinite)) views[0].map.setView(plane.point([x, y]), zoom, { animate: false });
 }
 
-function describe(cursor) {
-  const { grid, units, limit } = view.frame;
-  const pixel = `Pixel ${cursor[1] * grid.cols + cursor[0]}`;
-  if (view.frame.summary?.mean === null) return "There is no estimate before the first reading";
-  if (!Number.isFinite(valueAt(cursor, "mean"))) return `${pixel} is outside the area`;
-  const spell = (layer) => number(valueAt(cursor, layer), valueAt(cursor, "std") / 10);
-  const parts = [`${pixel}: ${spell("mean")} ${units}`, `90% between ${spell("low")} and ${spell("high")}`];
-  if (view.frame.values.chance) parts.push(`${Math.round(100 * valueAt(cursor, "chance"))}% chance of over ${limit}`);
-  if (view.frame.values.truth) parts.push(`truly ${spell("truth")}`);
-  return parts.join(" · ");
-}
-
-function point(cursor, how) {
-  if (how === "point" && `${cursor}` === `${view.cursor}`) return;
-  view.cursor = cursor;
-  drawMaps();
-  if (how !== "point") byId("spoken").textContent = describe(cursor);
-  if (how === "choose" && Number.isFinite(valueAt(cursor, "mean"))) {
-    view.chosen = cursor[1] * view.frame.grid.cols + cursor[0];
-    refresh();
-  }
-}
-
-function drawTime() {
-  const { errors, step, time, step_seconds: seconds, lockstep } = view.frame;
-  const latest = errors.at(-1)?.[0] ?? step;
-  const offset = view.pastStep === null ? view.ahead : errors.findIndex((each) => each[0] === step) + 1 - errors.length;
-  Object.assign(slider, { min: Math.min(1 - errors.length, 0), max: FORECAST_STEPS });
-  if (!again) slider.value = offset;
-  const moment = lockstep ? `step ${step}` : new Date(time * 1000).toLocaleString();
-  const gap = duration(Math.abs(step - latest) * seconds);
-  const relative = view.ahead ? `Forecast, ${gap} ahead` : view.pastStep === null ? "Now" : `${gap} ago`;
-  byId("when").textContent = `${relative} · ${moment}`;
-  slider.setAttribute("aria-valuetext", relative);
-  byId("live").disabled = !view.ahead && view.pastStep === null;
-}
-
-function drawCharts() {
-  const { errors, step, step_seconds: stepSeconds, units } = view.frame;
-  const column = (rows, key) => rows.map((row) => row[key]);
-  const lines = [{ label: `Claimed RMSE ${units}`, values: column(errors, 1) }, { label: "Real RMSE", values: column(errors, 2) }];
-  drawChart(byId("errors"), { steps: column(errors, 0), stepSeconds, lines, marked: step, fromZero: true });
-  if (!view.history) return;
-  const { pixel, steps } = view.history;
-  byId("history-title").textContent = `History of pixel ${pixel} (${place(view.history)})`;
-  drawChart(byId("history"), {
-    steps: column(steps, "step"),
-    stepSeconds,
-    lines: [{ label: "Estimate and 90% interval", values: column(steps, "mean") }, { label: "Truth", values: column(steps, "truth") }],
-    band: [column(steps, "low"), column(steps, "high")],
-    marked: step,
+async function begin() {
+  const layout = await get("layout");
+  await loadBasemapCode(layout.basemap);
+  plane = new Plane(layout);
+  Object.assign(byId("attribution"), { textContent: layout.basemap.attribution, hidden: !layout.basemap.attribution });
+  addView("mean");
+  followTheAddress();
+  addEventListener("hashchange", followTheAddress);
+  views[0].map.on("moveend", ({ target: map }) => {
+    const [x, y] = plane.coordinates(map.getCenter()).map((each) => Number(each.toFixed(plane.flat ? 2 : 7)));
+    history.replaceState(null, "", `#${map.getZoom()}/${y}/${x}`);
   });
+  operator = new Operator(plane, () => views[0]);
 }
 
-function drawQuantities({ quantities, quantity }) {
-  const choice = byId("quantity");
-  choice.hidden = quantities.length < 2;
-  if (`${[...choice.options].map((each) => each.value)}` === `${quantities.map((each) => each.name)}`) return;
-  choice.replaceChildren(...quantities.map(({ name, label }) => new Option(label, name, false, name === quantity)));
-}
-
-function draw() {
-  if (!view.frame) return;
-  byId("name").textContent = view.frame.name;
-  document.title = `${view.frame.name} · fieldfleet`;
-  document.body.dataset.step = view.frame.step;
-  for (const part of [drawQuantities, drawTiles, drawMaps, drawTime, drawCharts, drawEvents, drawNodes]) part(view.frame);
-}
-
-async function get(path) {
-  const chosen = view.quantity === null ? "" : `&quantity=${encodeURIComponent(view.quantity)}`;
-  const response = await fetch(`api/v1/${path}${chosen}`, { signal: AbortSignal.timeout(60000) });
-  return response.ok ? response.json() : null;
+async function drawPanels(frame, query) {
+  const own = { quantity: frame.quantity };
+  const past = state.chosen === null ? null : await get("history", { ...own, pixel: state.chosen });
+  const nodes = table.filter ? (await get("nodes", { ...own, match: table.filter }))?.nodes : frame.scene?.nodes;
+  byId("name").textContent = frame.name;
+  document.title = `${frame.name} · fieldfleet`;
+  drawTiles(frame);
+  drawTime(frame, query, JSON.stringify(query) === JSON.stringify(queryOf(views[0])));
+  drawErrors(frame);
+  drawHistory(frame, past, plane);
+  drawEvents(frame, plane, find);
+  table.draw(nodes ?? [], frame.scene?.node_count ?? 0, state.node?.name);
+  operator.draw(frame, state.node);
 }
 
 async function load() {
+  if (!plane) await begin();
+  if (shown().beside && views.length === 1) addView("std");
+  if (!shown().beside && views.length === 2) views.pop().remove();
   // A step that is about to leave the daemon's memory gives way to the oldest that will stay.
-  const kept = view.frame?.errors ?? [];
-  if (view.pastStep !== null && kept.length > 50) view.pastStep = Math.max(view.pastStep, kept[5][0]);
-  let frame = await get(view.pastStep === null ? `frame?ahead=${view.ahead}` : `frame?step=${view.pastStep}`);
-  if (!frame && view.pastStep !== null) [view.pastStep, frame] = [null, await get("frame?ahead=0")];
-  if (!frame) return;
-  const unpack = (text) => new Float32Array(Uint8Array.from(atob(text), (letter) => letter.charCodeAt(0)).buffer);
-  frame.values = Object.fromEntries(Object.entries(frame.layers).map(([name, text]) => [name, unpack(text)]));
-  if (view.chosen !== null) view.history = await get(`history?pixel=${view.chosen}`);
-  view.frame = frame;
-}
-
-// One request at a time: a slow line skips steps, and never queues them.
-let loading = false;
-let again = false;
-async function refresh() {
-  again = true;
-  if (loading) return;
-  loading = true;
-  while (again) {
-    again = false;
-    await load().catch(() => (link.step = null)); // the next event tries again
-    draw();
+  const kept = views[0].frame?.errors ?? [];
+  if (state.pastStep !== null && kept.length > 50) state.pastStep = Math.max(state.pastStep, kept[5][0]);
+  const queries = views.map(queryOf);
+  const frames = await Promise.all(queries.map((query) => get("frame", { ...query, values: 0 })));
+  if (frames.includes(null)) {
+    if (state.pastStep !== null) refresh();
+    state.pastStep = null;
+    return;
   }
-  loading = false;
+  const drawn = views.map((view, index) => view.draw(frames[index], queries[index], { shown: shown(), node: state.node }));
+  await Promise.all([...drawn, drawPanels(frames[0], queries[0])]);
+  document.body.dataset.step = frames[0].step;
+  if (!views.includes(state.pointer?.view)) state.pointer = null;
+  readOut();
 }
 
-function drawStatus() {
-  const now = performance.now();
-  const idle = (now - link.steppedAt) / 1000;
-  const patience = view.frame?.lockstep ? 5 : Math.max(3 * (view.frame?.step_seconds ?? 0), 5);
-  const connected = link.open && now - link.heardAt < SILENCE_MS;
-  let [text, level] = ["Live", "good"];
-  if (!connected) [text, level] = link.heardAt ? ["Disconnected; trying again", "bad"] : ["Connecting", "warn"];
-  else if (link.problems.length) [text, level] = [`Not receiving: ${link.problems[0]}`, "bad"];
-  else if (idle > patience) [text, level] = [`Stale: no new step for ${duration(Math.round(idle))}`, "warn"];
-  if (byId("status").textContent !== text) byId("status").textContent = text;
-  byId("status").dataset.level = level;
-  document.body.classList.toggle("outdated", level !== "good");
-}
+const refresh = oneAtATime(() =>
+  load().catch((error) => {
+    link.step = null; // the next event tries again
+    if (link.open && !(error instanceof DOMException) && !/fetch|load failed/i.test(error.message)) throw error;
+  }),
+);
 
-function connect() {
-  link.source?.close();
-  link.source = new EventSource("api/v1/events");
-  link.source.onmessage = ({ data }) => {
-    const { step, problems } = JSON.parse(data);
-    if (!link.open) view.pastStep = null; // a restarted daemon has no recent steps
-    if (step !== link.step || !link.open) {
-      Object.assign(link, { step, steppedAt: performance.now() });
-      refresh();
-    }
-    Object.assign(link, { open: true, heardAt: performance.now(), problems });
-    drawStatus();
-  };
-  link.source.onerror = () => {
-    link.open = false;
-    drawStatus();
-  };
-}
+const link = new Link(
+  (wasDown) => {
+    if (wasDown) state.pastStep = null; // a restarted daemon has no recent steps
+    refresh();
+  },
+  () => (views[0]?.frame?.lockstep ? 5 : Math.max(3 * (views[0]?.frame?.step_seconds ?? 0), 5)),
+);
 
-slider.addEventListener("input", () => {
-  const offset = Number(slider.value);
-  Object.assign(view, { ahead: Math.max(offset, 0), pastStep: offset < 0 ? view.frame.errors.at(offset - 1)[0] : null });
+byId("slider").addEventListener("input", ({ target }) => {
+  const offset = target.valueAsNumber;
+  Object.assign(state, { ahead: Math.max(offset, 0), pastStep: offset < 0 ? views[0].frame.errors.at(offset - 1)[0] : null });
   refresh();
 });
 byId("live").addEventListener("click", () => {
-  Object.assign(view, { ahead: 0, pastStep: null });
+  Object.assign(state, { ahead: 0, pastStep: null });
   refresh();
 });
-byId("quantity").addEventListener("change", ({ target }) => {
-  view.quantity = target.value;
-  refresh();
-});
-byId("overlays").addEventListener("change", draw);
-addEventListener("resize", draw);
-setInterval(drawStatus, 1000);
-// A browser gives up for good after an HTTP error, and never notices a line that has gone dead.
-setInterval(() => performance.now() - link.heardAt > SILENCE_MS && connect(), SILENCE_MS);
-connect();
+byId("overlays").addEventListener("change", () => refresh());
+addEventListener("resize", () => refresh());

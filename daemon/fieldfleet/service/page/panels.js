@@ -1,6 +1,9 @@
-// The figures at the top of the page, and the tables of events and nodes.
-import { duration, element, number, place } from "./format.js";
-import { levelOf } from "./overlays.js";
+// What stands beside the map: figures, events, charts, the readout and the time.
+import { drawChart } from "./chart.js";
+import { byId, duration, element, number } from "./format.js";
+
+const FORECAST_STEPS = 20;
+const NO_DATE_BEFORE = 365 * 86400; // a simulator's time counts from zero
 
 export function drawTiles({ summary, scene, units, limit, scale, errors, step }) {
   if (!summary) return;
@@ -24,7 +27,7 @@ export function drawTiles({ summary, scene, units, limit, scale, errors, step })
     const places = scene.watch.filter((each) => each.alarm).map((each) => each.name).join(", ");
     tiles.push([`Limit of ${limit} ${units}`, word, places ? `at ${places}` : "anywhere in the area", level]);
   }
-  document.getElementById("tiles").replaceChildren(
+  byId("tiles").replaceChildren(
     ...tiles.map(([name, value, note, level]) => {
       const tile = element("div", "");
       tile.append(element("dt", name), element("dd", value, { class: "value", "data-level": level || "" }), element("dd", note, { class: "note" }));
@@ -33,32 +36,65 @@ export function drawTiles({ summary, scene, units, limit, scale, errors, step })
   );
 }
 
-export function drawEvents({ scene, units }) {
+export function drawEvents({ scene, units }, plane, find) {
   const events = scene?.events ?? [];
-  document.getElementById("events-card").hidden = !events.length;
-  document.getElementById("events").replaceChildren(
+  byId("events-card").hidden = !events.length;
+  byId("events").replaceChildren(
     ...events.map((event) => {
       const row = element("tr", "");
       const extent = event.radius < 2000 ? `${number(event.radius, 10)} m` : `${number(event.radius / 1000)} km`;
-      const cells = [`${number(event.peak)} ${units} (${event.kind})`, place(event.place), `within ${extent}`, `${duration(event.age)} ago`, event.nodes.join(", ")];
+      const where = `${plane.name(event.place)}, within ${extent}`;
+      const cells = [`${number(event.peak)} ${units} (${event.kind})`, where, `${event.nodes.join(", ")}, for ${duration(event.age)}`];
       row.append(element("td", event.state, { "data-level": event.state === "confirmed" ? "bad" : "warn" }), ...cells.map((text) => element("td", text)));
+      row.addEventListener("click", () => find(event.at));
       return row;
     }),
   );
 }
 
-export function drawNodes({ scene }) {
-  if (!scene) return;
-  const rest = scene.node_count > scene.nodes.length ? ` (${scene.nodes.length} of ${scene.node_count})` : "";
-  document.getElementById("nodes-title").textContent = `Nodes${rest}`;
-  document.getElementById("nodes").replaceChildren(
-    ...scene.nodes.map((node) => {
-      const row = element("tr", "");
-      const detail = node.fault ? `: ${node.fault}` : node.offset ? `, offset ${number(node.offset)}` : "";
-      const battery = node.battery === null ? "–" : `${Math.round(100 * node.battery)}%`;
-      const cells = [node.name, node.kind, `${duration(node.seen)} ago`, battery];
-      row.append(...cells.map((text) => element("td", text)), element("td", node.state + detail, { "data-level": levelOf(node) }));
-      return row;
-    }),
-  );
+// What the daemon says of one place.
+export function describe(found, { units, limit }, layer) {
+  if (found.pixel === null) return "outside the area";
+  if (found.mean === null) return "there is no estimate before the first reading";
+  const spell = (key) => number(found[key], found.std / 10);
+  const parts = [`${spell("mean")} ${units}`.trim(), `90% between ${spell("low")} and ${spell("high")}`];
+  if (found.chance !== undefined) parts.push(`${Math.round(100 * found.chance)}% chance of over ${limit}`);
+  if (layer === "std") parts.push(`σ ${spell("std")}`);
+  if (layer === "lasting") parts.push(`usually ${spell("lasting")}`);
+  if (layer === "coverage") parts.push(found.coverage === null ? "no recent reading" : `read ${duration(found.coverage)} ago`);
+  if (Number.isFinite(found.truth)) parts.push(`truly ${spell("truth")}`);
+  return parts.join(" · ");
+}
+
+// `query` is what the frame was asked for with. If the slider has moved on since, it is left there.
+export function drawTime({ errors, step, time, step_seconds: seconds, lockstep }, query, isCurrent) {
+  const [slider, isPast, latest] = [byId("slider"), "step" in query, errors.at(-1)?.[0] ?? step];
+  Object.assign(slider, { min: Math.min(1 - errors.length, 0), max: FORECAST_STEPS });
+  if (isCurrent) slider.value = isPast ? errors.findIndex((each) => each[0] === step) + 1 - errors.length : query.ahead;
+  const moment = lockstep && time < NO_DATE_BEFORE ? `step ${step}` : new Date(time * 1000).toLocaleString();
+  const gap = duration(Math.abs(step - latest) * seconds);
+  const relative = query.ahead ? `Forecast, ${gap} ahead` : isPast ? `${gap} ago` : "Now";
+  byId("when").textContent = `${relative} · ${moment}`;
+  slider.setAttribute("aria-valuetext", relative);
+  byId("live").disabled = !query.ahead && !isPast;
+}
+
+const column = (rows, key) => rows.map((row) => row[key]);
+
+export function drawErrors({ errors, step, step_seconds: stepSeconds, units }) {
+  const lines = [{ label: `Claimed RMSE ${units}`, values: column(errors, 1) }, { label: "Real RMSE", values: column(errors, 2) }];
+  drawChart(byId("errors"), { steps: column(errors, 0), stepSeconds, lines, marked: step, fromZero: true });
+}
+
+export function drawHistory({ step, step_seconds: stepSeconds }, past, plane) {
+  byId("history-card").hidden = !past;
+  if (!past) return;
+  byId("history-title").textContent = `History at ${plane.name(past)}`;
+  drawChart(byId("history"), {
+    steps: column(past.steps, "step"),
+    stepSeconds,
+    lines: [{ label: "Estimate and 90% interval", values: column(past.steps, "mean") }, { label: "Truth", values: column(past.steps, "truth") }],
+    band: [column(past.steps, "low"), column(past.steps, "high")],
+    marked: step,
+  });
 }
