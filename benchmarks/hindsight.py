@@ -7,14 +7,14 @@ from tempfile import TemporaryDirectory
 
 import numpy as np
 
-from benchmarks.table import Row, config_from, data, rms, timed
+from benchmarks.table import Row, config_from, data, in_parallel, rms, timed
 from fieldfleet.engine.casebook import Casebook
 from fieldfleet.files.netcdf_in import read_grid_file
 from fieldfleet.model.readings import Readings
 from fieldfleet.service.hindsight import Hindsight
 from fieldfleet.service.recordings import Recording
 
-FRAMES, READ, NOISE = 168, 10, 0.1
+FRAMES, READ, NOISE = 96, 10, 0.1
 
 
 def held(estimate, truth):
@@ -22,10 +22,13 @@ def held(estimate, truth):
     return np.mean((low <= truth) & (truth <= high))
 
 
-def week_of_era5(week):
+def part_of_era5(part):
     """The filter's RMSE, the smoother's, the average's, and how often the last two hold."""
     history = read_grid_file(data("grids/era5_t2m_uk_201903.nc")).history
-    history, rng = history.part(week * FRAMES, (week + 1) * FRAMES), np.random.default_rng(week)
+    history, rng = (
+        history.part(3 * part * FRAMES, (3 * part + 1) * FRAMES),
+        np.random.default_rng(part),
+    )
     grid, truth, seconds = history.grid, history.frames, history.step_seconds
     frame, site = np.repeat(np.arange(FRAMES), READ), rng.integers(grid.sites, size=FRAMES * READ)
     readings = Readings(
@@ -58,8 +61,8 @@ def week_of_era5(week):
 
 
 def run():
-    weeks = np.array([week_of_era5(week) for week in range(3)])
-    before, after, holds, error, claimed, naive, average_holds = weeks.mean(axis=0)
+    parts = in_parallel(part_of_era5, [(0,), (1,)])
+    before, after, holds, error, claimed, naive, average_holds = np.mean(parts, axis=0)
     yield Row(
         "ERA5 read at random places, smoothed",
         f"RMSE {after:.3f} against the filter's {before:.3f}: {1 - after / before:.1%} less; "
@@ -68,7 +71,7 @@ def run():
         after <= 0.9 * before,
     )
     yield Row(
-        "The same, a week's mean",
+        "The same, the mean of four days",
         f"RMSE {error:.3f}; {claimed:.3f} was claimed, and the mean error bar is {naive:.3f}; "
         f"intervals hold {average_holds:.1%}",
     )

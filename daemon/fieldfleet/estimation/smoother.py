@@ -34,7 +34,7 @@ from fieldfleet.model.field import FieldModel
 _KEPT_BYTES = 800_000_000  # of the filter's states, at each level of making them again
 _FEWEST_KEPT, _MOST_KEPT = 4, 64
 _MATRICES_AT_ONCE = 24  # of the moving layers' size: those states, and the work beside them
-_PATTERN_VALUES, _FEWEST_PATTERNS, _MOST_PATTERNS = 400_000_000, 256, 8000
+_PATTERN_VALUES, _FEWEST_PATTERNS, _MOST_PATTERNS = 400_000_000, 256, 3000
 # A direction of Z that explains less of the state's variance than this is dropped. No variance
 # then grows by a larger share of itself.
 _NEGLIGIBLE: dict[type, float] = {np.float64: 1e-12, np.float32: 1e-4}
@@ -74,10 +74,14 @@ def working_bytes(model: FieldModel, windy: bool) -> int:
 
 
 class Smoother:
-    def __init__(self, model: FieldModel, turns: Sequence[Turn]) -> None:
-        """The turns are in the order of their steps."""
+    def __init__(
+        self, model: FieldModel, turns: Sequence[Turn], patterns: int | None = None
+    ) -> None:
+        """The turns are in the order of their steps. The work grows as the square of `patterns`."""
         self._model, self._turns, sites = model, turns, model.grid.sites
-        budget = int(np.clip(_PATTERN_VALUES // sites, _FEWEST_PATTERNS, _MOST_PATTERNS))
+        budget = patterns or int(
+            np.clip(_PATTERN_VALUES // sites, _FEWEST_PATTERNS, _MOST_PATTERNS)
+        )
         at_rest = _at_rest(model, any(turn.wind is not None for turn in turns))
         dtype = np.float32 if sites > DOUBLE_SITES else np.float64
         start = Layering(model, DenseBelief.prior, budget, dtype, True, at_rest).start(

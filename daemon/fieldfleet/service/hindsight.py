@@ -63,10 +63,10 @@ def _require_memory(model: FieldModel, windy: bool) -> None:
 class Hindsight(AbstractContextManager["Hindsight"]):
     """Of each quantity. `look_back` comes first."""
 
-    def __init__(self, models: Mapping[str, FieldModel]) -> None:
+    def __init__(self, models: Mapping[str, FieldModel], patterns: int | None = None) -> None:
         for model in models.values():
             _require_memory(model, False)
-        self._models, self._spool = models, _Spool()
+        self._models, self._patterns, self._spool = models, patterns, _Spool()
         self._smoothers: dict[str, Smoother] = {}
         self.steps: list[int] = []
 
@@ -98,7 +98,7 @@ class Hindsight(AbstractContextManager["Hindsight"]):
                 self.steps.append(step)
                 advance()
         for index, (name, model) in enumerate(self._models.items()):
-            self._smoothers[name] = smoother = Smoother(model, turns[name])
+            self._smoothers[name] = smoother = Smoother(model, turns[name], self._patterns)
             for each in smoother.backwards(wanted):
                 self._spool.put(("smoothed", name, each.step), (each.centre, each.spread))
                 if not index:
@@ -107,7 +107,10 @@ class Hindsight(AbstractContextManager["Hindsight"]):
     def notes(self) -> list[str]:
         if all(each.is_exact for each in self._smoothers.values()):
             return []
-        return ["so many pixels were read that hindsight leaves out the finest detail that lasts"]
+        return [
+            "so many pixels were read that the finest detail is not carried from step to step; "
+            "a higher belief.patterns keeps it, and takes longer"
+        ]
 
     def _parts(self, name: str, step: int) -> tuple[Smoothed, Caution, Link | None]:
         smoothed = Smoothed(self._models[name], step, *self._spool.get(("smoothed", name, step)))

@@ -38,7 +38,7 @@ def replay_to(
         deque(filtered(), maxlen=0)
         return []
     if smooth or average:
-        with Hindsight(models) as hindsight:
+        with Hindsight(models, recordings.config.belief.patterns) as hindsight:
             hindsight.look_back(states, advance=advance)
             maps = hindsight.as_maps(recordings.units, average, advance)
             write_maps(out, replace(maps, readings=recordings.readings))
@@ -56,7 +56,7 @@ def export_period(
 ) -> list[str]:
     """Smoothed, or averaged. Returns notes for the user."""
     units = {name: period.config.of(name).map.units for name in period.models}
-    with Hindsight(period.models) as hindsight:
+    with Hindsight(period.models, period.config.belief.patterns) as hindsight:
         hindsight.look_back(period.states(), period.steps.__contains__, advance)
         maps = replace(hindsight.as_maps(units, average, advance), readings=period.readings)
         write_maps(out, only(maps, period.config, quantity))

@@ -65,7 +65,7 @@ def chapters_of(
                 last.update(each)
                 yield each
 
-        with Hindsight(models) as hindsight:
+        with Hindsight(models, recordings.config.belief.patterns) as hindsight:
             hindsight.look_back(states(), advance=lambda: progress("mapping"))
             parts = {
                 name: _mapped(hindsight, name, recording, limits.get(name), last[name])
