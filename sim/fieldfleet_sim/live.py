@@ -20,6 +20,7 @@ from fieldfleet_sim.radio import Radio
 from fieldfleet_sim.scoring import Score
 from fieldfleet_sim.world import Traffic, World
 
+_ENDS = ("low90", "high90")
 _CONNECT_SECONDS = 15
 _ANSWER_SECONDS = 600  # a step on a very large grid
 # The daemon plans in the first half of a step, so by now the targets have come.
@@ -169,4 +170,6 @@ class LiveRun:
                 pixels = model.grid.pixel_of_site
                 mean, std = (np.array(published[key], float)[pixels] for key in ("mean", "std"))
                 estimate = Estimate(model.grid, step, mean, std)
-                self.scores[name].add(truths[name], estimate, model.typical_at(step), counts[name])
+                ends = [np.array(published[e], float)[pixels] for e in _ENDS if e in published]
+                usual = model.typical_at(step)
+                self.scores[name].add(truths[name], estimate, usual, counts[name], ends)

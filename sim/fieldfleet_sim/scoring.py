@@ -1,5 +1,6 @@
 """Real error beside claimed error."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -23,9 +24,17 @@ class Score:
     _prior: float = 0.0
     _held: int = 0
 
-    def add(self, truth: Floats, estimate: Estimate, prior_mean: Floats, readings: int) -> None:
+    def add(
+        self,
+        truth: Floats,
+        estimate: Estimate,
+        prior_mean: Floats,
+        readings: int,
+        interval: Sequence[Floats] = (),
+    ) -> None:
+        """`interval` is the 90% one, where the estimate does not know its own."""
         known = np.isfinite(truth)
-        low, high = estimate.interval()
+        low, high = interval or estimate.interval()
         self.steps += 1
         self.readings += readings
         self._pixels += int(known.sum())

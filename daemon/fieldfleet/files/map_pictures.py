@@ -106,7 +106,7 @@ def _write(
     )
 
 
-def show_tracks(panel: Any, grid: Grid, readings: Readings, colour: str = _INK) -> None:
+def show_tracks(panel: Any, grid: Grid, readings: Readings) -> None:
     """A line where a node went, and a dot where one stood."""
     readings = readings.where(np.lexsort((readings.time, readings.node.astype(str))))
     if len(readings.time) > _MOST_POINTS:
@@ -120,7 +120,9 @@ def show_tracks(panel: Any, grid: Grid, readings: Readings, colour: str = _INK) 
     joined = same & (legs < _LONGEST_LEG * max(grid.extent)) & (pauses <= _LONGEST_PAUSE * usual)
     breaks = np.flatnonzero(~joined) + 1
     ways = np.insert(x, breaks, np.nan), np.insert(y, breaks, np.nan)
-    panel.plot(*ways, color=colour, linewidth=0.6, alpha=0.7)
+    # Light on dark, so that they show on any colour.
+    panel.plot(*ways, color=_INK, linewidth=1.3, alpha=0.55)
+    panel.plot(*ways, color="white", linewidth=0.55)
     moved = np.r_[False, joined & (legs > 0)] | np.r_[joined & (legs > 0), False]
     way = np.cumsum(np.r_[False, ~joined])[: len(x)]
     still = np.unique(np.array([x, y])[:, ~np.isin(way, way[moved[: len(x)]])], axis=1)

@@ -20,6 +20,7 @@ from fieldfleet.wire.encode import Document
 from fieldfleet.wire.scene import scene_document
 
 _HISTORY_BYTES = 256_000_000
+_WIDEST = 2.0  # times the span of the latest map
 _SCALED_STEPS = 40  # the latest, whose maps the colours must suit
 
 
@@ -55,6 +56,17 @@ def _scale_of(estimate: Estimate) -> ColourScale | None:
     if estimate.is_blank or not np.ptp(estimate.mean):
         return None
     return ColourScale(*span_of(estimate.mean), span_of(estimate.std)[1])
+
+
+def _suiting(scales: list[ColourScale]) -> ColourScale:
+    """The latest, and as many before it as leave it a fair share of the colours."""
+    latest = widest = ColourScale.spanning(scales[-1:])
+    for earlier in reversed(scales):
+        wider = ColourScale.spanning([widest, earlier])
+        if wider.high - wider.low > _WIDEST * (latest.high - latest.low):
+            break
+        widest = wider
+    return widest
 
 
 class Moment(NamedTuple):
@@ -110,7 +122,7 @@ class Board:
         earlier = [each for each in self.history if each.estimate.step < outcome.step]
         self.history = (*earlier[1 - self._kept :], moment)
         seen = [each.scale for each in self.history[-_SCALED_STEPS:] if each.scale is not None]
-        self.scale = ColourScale.spanning(seen) if seen else ColourScale.of(estimator.model)
+        self.scale = _suiting(seen) if seen else ColourScale.of(estimator.model)
         self.estimator, self.estimate, self.outcome = estimator, estimate, outcome
         self._furthest = estimator, estimator
         self.on_step()

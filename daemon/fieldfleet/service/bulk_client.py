@@ -1,16 +1,17 @@
 """paho, reading and acknowledging many messages in one system call.
 
 paho makes about eight calls a message, and each hands the GIL to the intake thread and waits to get
-it back, which cuts ingest to a third. This is the one place that leans on paho's private methods.
+it back, which cuts ingest to a third. This is the one place that leans on paho's private names.
 """
 
 import math
 import socket
+import threading
 import time
 from collections.abc import Iterable
 from typing import Any
 
-from paho.mqtt.client import PUBACK, Client
+from paho.mqtt.client import PUBACK, Client, MQTTMessage
 from paho.mqtt.enums import MQTTErrorCode
 
 _READ_BYTES = 1 << 16
@@ -46,7 +47,17 @@ class _Buffered:
         return getattr(self._inner, name)
 
 
+def topic_for_a_log(message: MQTTMessage) -> str:
+    """The public attribute raises if the topic is not UTF-8."""
+    return message._topic[:300].decode(errors="replace")
+
+
 class BulkClient(Client):
+    @property
+    def thread(self) -> threading.Thread | None:
+        """Of `loop_start`. paho offers no public way to learn that it has died."""
+        return self._thread
+
     def _create_socket(self) -> Any:
         return _Buffered(super()._create_socket())
 

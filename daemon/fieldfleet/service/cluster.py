@@ -6,11 +6,13 @@ depends on the one before keeps its whole history on the scheduler. A worker tha
 """
 
 import asyncio
+import atexit
 import uuid
 import weakref
 from collections import deque
 from collections.abc import Mapping
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from functools import cache
 from typing import Any
 
@@ -18,7 +20,7 @@ from fieldfleet.errors import InputError
 from fieldfleet.estimation.tiled import Host, StateLost
 from fieldfleet.estimation.tiling import TileGroup, Tiling
 
-_CONNECT_SECONDS = 15
+_CONNECT_SECONDS, _CLOSE_SECONDS = 15, 2
 
 # On a worker: the groups that it holds, by the client that owns them and by their name.
 _held: dict[str, dict[str, TileGroup]] = {}
@@ -67,6 +69,14 @@ class Cluster:
     def start(self, tiling: Tiling, step: int) -> Host:
         return RemoteHost(self, (tiling, step), None)
 
+    def close(self) -> None:
+        """It connects again if it is needed again."""
+        if (client := self._client) is not None:
+            self._client = None
+            atexit.unregister(self.close)
+            with suppress(OSError):  # the scheduler has gone
+                client.close(_CLOSE_SECONDS)
+
     def workers(self) -> list[str]:
         try:
             from distributed import Client
@@ -74,7 +84,9 @@ class Cluster:
             raise InputError("belief.scheduler needs Dask; install the dask extra") from None
         try:
             if self._client is None or self._client.status != "running":
+                self.close()
                 self._client = Client(self._address, timeout=_CONNECT_SECONDS, set_as_default=False)
+                atexit.register(self.close)
                 self._client.set_metadata(["fieldfleet", self._field], self._owner)
             self._client.wait_for_workers(1, _CONNECT_SECONDS)
             return sorted(self._client.nthreads())

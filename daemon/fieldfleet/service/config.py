@@ -37,7 +37,7 @@ from fieldfleet.model.transfer import model_on, with_places
 from fieldfleet.planning.terrain import Terrain
 from fieldfleet.section import suggest
 from fieldfleet.service.basemap import BasemapSettings
-from fieldfleet.service.cluster import cluster_at
+from fieldfleet.service.cluster import Cluster, cluster_at
 from fieldfleet.service.memory import require_memory, require_memory_for_all
 from fieldfleet.service.quantity_settings import Quantities, QuantitySettings, ValueLimits, stated
 from fieldfleet.service.settings import BrokerSettings, HttpSettings, MqttSettings, StorageSettings
@@ -335,16 +335,21 @@ class Config(EngineSettings):
         with self.blamed("coverage"):
             return replace(terrain, snapshots=read_snapshots(self.coverage.snapshots, grid))
 
+    def clusters(self) -> dict[str, Cluster]:
+        """By quantity, if the tiles are kept on Dask."""
+        scheduler, prefix = self.belief.scheduler, self.mqtt.prefix
+        if scheduler is None:
+            return {}
+        return {n: cluster_at(scheduler, f"{prefix}/{n}" if n else prefix) for n in self.quantities}
+
     def build_engine(
         self, model: Models, first_step: int = 0, terrain: Terrain | None = None
     ) -> Engine:
-        models, hosts = by_quantity(model, self.first), {}
+        models = by_quantity(model, self.first)
+        hosts = {name: cluster.start for name, cluster in self.clusters().items()}
         grid = next(iter(models.values())).grid
         with self.blamed("belief"):
             require_memory_for_all(list(models.values()), self.belief)
-        for name in models if (scheduler := self.belief.scheduler) else ():
-            field = f"{self.mqtt.prefix}/{name}" if name else self.mqtt.prefix
-            hosts[name] = cluster_at(scheduler, field).start
         terrain = terrain or self.build_terrain(grid)
         with self.blamed("fleet"):
             if self.fleet.home is not None:

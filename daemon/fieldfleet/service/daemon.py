@@ -122,6 +122,8 @@ class Daemon:
         opened: list[Journal] = []
         cleanup.enter_context(sole_use(directory))
         cleanup.callback(close)
+        for cluster in config.clusters().values():
+            cleanup.push_async_callback(asyncio.to_thread, cluster.close)
         startup = Startup(work, self._stopping)
         async with AsyncExitStack() as meanwhile:
             await self._serve(startup.application(), meanwhile)

@@ -18,6 +18,7 @@ from fieldfleet.engine.events import Status
 from fieldfleet.engine.roster import Node
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import opening_of
+from fieldfleet.service.bulk_client import topic_for_a_log
 from fieldfleet.service.clocks import Clock
 from fieldfleet.service.ledger import Batch, Ledger
 from fieldfleet.service.logs import Throttle, log
@@ -175,8 +176,7 @@ class Intake:
     def _refuse(self, message: MQTTMessage, refusal: Refused) -> None:
         self._metrics.refused.labels(refusal.reason).inc(refusal.count)
         if self._throttle.allows(refusal.reason):
-            # The public attribute raises if the topic is not UTF-8.
-            topic = message._topic[:300].decode(errors="replace")
+            topic = topic_for_a_log(message)
             log.warning("dropped", reason=refusal.reason, detail=refusal.detail, topic=topic)
 
     def _store(self, batch: Batch, now: float) -> bool:

@@ -94,8 +94,7 @@ class Link:
     def start(self) -> None:
         self._client.connect_async(*self._settings.address, round(self._settings.keepalive))
         self._client.loop_start()
-        # paho offers no public way to learn that its thread has died.
-        self._thread = self._client._thread
+        self._thread = self._client.thread
 
     def close(self) -> None:
         self._closing = True

@@ -34,15 +34,14 @@ def _saved(panel: Any, dots: int = _DOTS) -> str:
 def _map(
     chapter: Chapter,
     pane: maps.Pane,
-    tracks: str | None = None,
+    tracks: bool = False,
     marks: Sequence[int] = (),
     labels: Sequence[str] = (),
 ) -> str:
-    """`tracks` is their colour."""
     grid = chapter.model.grid
     maps.show_pane(panel := _figure(maps.pane_size(grid, _WIDTH)), grid, pane)
-    if tracks is not None:
-        maps.show_tracks(panel, grid, chapter.table.readings, tracks)
+    if tracks:
+        maps.show_tracks(panel, grid, chapter.table.readings)
     maps.show_marks(panel, grid, marks, labels[: len(marks)])
     return _saved(panel)
 
@@ -55,11 +54,11 @@ def still_figures(chapter: Chapter) -> dict[str, str]:
     label = "% of the time" if len(chapter.frames) > 1 else "% chance"
     numbers = [str(index + 1) for index in range(len(spots))]
     figures = {
-        "mean": _map(chapter, maps.estimate_pane(average, units), "#17202c", spots, numbers),
+        "mean": _map(chapter, maps.estimate_pane(average, units), True, spots, numbers),
         "error": _map(chapter, maps.error_pane(average, units)),
         "over": _map(chapter, maps.Pane(share, label, Colours("cividis", 0, min(most, 100)))),
         "next": _map(
-            chapter, maps.error_pane(ahead.before, units), "white", ahead.sites, ascii_uppercase
+            chapter, maps.error_pane(ahead.before, units), True, ahead.sites, ascii_uppercase
         ),
     }
     return figures | ({"course": _course(chapter)} if len(chapter.frames) > 1 else {})

@@ -46,7 +46,7 @@ export class NodeTable {
       const detail = node.fault ? `: ${node.fault}` : node.offset ? `, offset ${number(node.offset)}` : "";
       const battery = node.battery === null ? "–" : `${Math.round(100 * node.battery)}%`;
       const cells = ["", node.kind, `${duration(node.seen)} ago`, battery].map((text) => element("td", text));
-      cells[0].append(element("button", node.name, { type: "button" }));
+      cells[0].append(element("button", node.name, { type: "button", title: node.name }));
       row.append(...cells, element("td", node.state + detail, { "data-level": levelOf(node) }));
       return row;
     });

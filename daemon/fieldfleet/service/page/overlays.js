@@ -29,9 +29,20 @@ function* areas(scene, plane, shown) {
   }
 }
 
-export function* overlaysOf({ scene, trails, tracks }, plane, view, { shown, node: chosen, onNode }) {
+// Says whether a name fits at a point without covering one that was placed before.
+function roomForNames(map) {
+  const taken = [];
+  return (point, name) => {
+    const dot = map.project(point);
+    const box = L.bounds(dot.subtract([0, 7]), dot.add([14 + 7.5 * Math.min(name.length, 16), 7]));
+    return !taken.some((other) => other.overlaps(box)) && taken.push(box) > 0;
+  };
+}
+
+export function* overlaysOf({ scene, trails, tracks }, plane, map, { shown, node: chosen, onNode }) {
   if (!scene) return;
   yield* areas(scene, plane, shown);
+  const [view, fits] = [map.getBounds(), roomForNames(map)];
   const way = (spots) => spots.map((each) => plane.at(each));
   for (const trail of shown.robot ? trails : []) yield line(way(trail), "trail");
   for (const track of shown.incidental && tracks.length <= MOST_NAMES ? tracks : []) yield line(way(track), "trail faint");
@@ -45,7 +56,7 @@ export function* overlaysOf({ scene, trails, tracks }, plane, view, { shown, nod
       yield L.circleMarker(plane.at(node.way.at(-1)), { radius: 3.5, className: "route", interactive: false });
     }
     const marker = mark(plane.at(node.at), node.kind, levelOf(node), isChosen ? "chosen" : "").on("click", () => onNode(node));
-    yield named(marker, node.name, { permanent: allNamed || isChosen, direction: "right", offset: [3, 0] });
+    yield named(marker, node.name, { permanent: isChosen || (allNamed && fits(marker.getLatLng(), node.name)), direction: "right", offset: [3, 0] });
   }
   for (const point of shown.watch ? scene.watch : []) {
     const marker = mark(plane.at(point.at), "watch", point.alarm || !point.ok ? "bad" : "good");

@@ -14,7 +14,7 @@ export function drawTiles({ summary, scene, units, limit, scale, errors, step })
   const tiles = [
     ["Area mean", `${number(summary.mean, (scale.high - scale.low) / 200)} ${units}`, `${summary.readings} readings this step`],
     ["Typical error", `± ${number(summary.claimed_rmse)} ${units}`, real === null ? trust : `really ± ${number(real)}`, summary.provisional && "warn"],
-    ["Fleet", `${well} of ${scene.node_count} well`, scene.troubled ? `${scene.troubled} need attention` : `${summary.plan?.sensors ?? 0} robots at work`, scene.troubled ? "bad" : well ? "good" : "warn"],
+    ["Fleet", `${well} of ${scene.node_count} well`, scene.troubled ? `${scene.troubled} need attention` : summary.plan ? `${summary.plan.sensors} robots at work` : "none needs attention", scene.troubled ? "bad" : well ? "good" : "warn"],
     ["Coverage", `${covered}%`, `${scene.empty_cells} of ${scene.cells} cells are holes`],
   ];
   if (summary.mean === null) tiles.splice(0, 2, ["Area mean", "No map yet", "waiting for the first reading", "warn"]);
@@ -44,7 +44,7 @@ export function drawEvents({ scene, units }, plane, find) {
       const row = element("tr", "");
       const extent = event.radius < 2000 ? `${number(event.radius, 10)} m` : `${number(event.radius / 1000)} km`;
       const where = `${plane.name(event.place)}, within ${extent}`;
-      const cells = [`${number(event.peak)} ${units} (${event.kind})`, where, `${event.nodes.join(", ")}, for ${duration(event.age)}`];
+      const cells = [`${number(event.peak)} ${units} (${event.kind})`, where, `seen by ${event.nodes.join(", ")}, for ${duration(event.age)}`];
       row.append(element("td", event.state, { "data-level": event.state === "confirmed" ? "bad" : "warn" }), ...cells.map((text) => element("td", text)));
       row.addEventListener("click", () => find(event.at));
       return row;

@@ -112,7 +112,7 @@ export class MapView {
   drawOverlays() {
     this.overlays.clearLayers();
     const state = { ...this.state, onNode: this.on.node };
-    for (const each of overlaysOf(this.frame, this.plane, this.map.getBounds(), state)) this.overlays.addLayer(each);
+    for (const each of overlaysOf(this.frame, this.plane, this.map, state)) this.overlays.addLayer(each);
   }
 
   // `query` says which step of which quantity the frame is.
