@@ -1,5 +1,6 @@
 """The manual against the code."""
 
+import ast
 import re
 import tomllib
 from typing import get_args
@@ -50,6 +51,14 @@ def test_the_config_examples_are_valid(text):
     sections = tomllib.loads(text)
     plain = {"field": None} if "quantity" in sections else {}
     assert set(sections) <= config_of(**plain | sections).model_fields_set
+
+
+@pytest.mark.parametrize(
+    "path", sorted(ROOT.glob("daemon/*/*/__init__.py")), ids=lambda p: p.parent.name
+)
+def test_a_packages_docstring_names_only_modules_that_it_has(path):
+    names = re.findall(r"`([a-z_*]+)`", ast.get_docstring(ast.parse(path.read_text())))
+    assert [n for n in names if not [*path.parent.glob(f"{n}.py"), *path.parent.glob(n)]] == []
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,1 +1,7 @@
-"""Stands in for hardware: true fields, simulated nodes, scenarios and scoring."""
+"""Stands in for hardware.
+
+A `world` has a `truth` for each of its `probes`, and `nodes`; robots are a `robot` or a `vessel`.
+`fast` closes the loop with no broker, and `live` and `radio` through one; `scoring` judges.
+Other truths: `plume`, `incidents`, `recorded`. A MAVLink boat: `autopilot`, `rehearsal`.
+Set pieces: `demo`, `evaluation`, `papers`.
+"""

@@ -68,6 +68,22 @@ def test_a_stored_period_uses_the_readings_around_it(broker, tmp_path):
     assert "holds nothing of that period" in cli(*export, "--average", "--since", 50).error
 
 
+def test_a_mean_over_two_campaigns_says_so(tmp_path):
+    times = [*range(5), *range(90_000, 90_005)]
+    taken = readings(*(("a", time + 0.5, 50, 50, 20 + time % 3) for time in times))
+    table, config = write_readings(tmp_path / "t.csv", taken), write_config(tmp_path, 5)
+    ran = cli("replay", table, "-c", config, "--average", "--out", tmp_path / "m.png")
+    assert (ran.code, "only over the 10 seconds that were surveyed" in ran.err) == (0, True)
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"), [("0,0,7\n90,9,7", "is 7"), ("0,0,7\n0,0,8", "one place")]
+)
+def test_a_report_of_nothing_to_map_is_refused(tmp_path, rows, cause):
+    (table := tmp_path / "t.csv").write_text(f"x,y,value\n{rows}\n")
+    assert cause in cli("report", table, "--out", tmp_path / "r.html").error
+
+
 def test_the_average_of_a_skewed_field_has_intervals_that_hold(tmp_path):
     field = {"mean": 3, "std": 0.6, "memory": 4, "transform": "log", "transform_offset": 0.01}
     config, out = write_config(tmp_path, 5, field=field, sensors=TRUSTING), tmp_path / "m.nc"

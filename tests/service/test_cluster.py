@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from benchmarks.scale import dask_cluster
-from fieldfleet.service.cluster import Cluster
-from tests.live import Peer, daemon_thread, live_config
+from fieldfleet.service.cluster import Cluster, cluster_at
+from tests.live import PREFIX, Peer, daemon_thread, live_config
 
 TILES = {"kind": "tiled", "tile": 6, "overlap": 4}
 
@@ -61,4 +61,5 @@ def test_dask_gives_the_same_map_even_if_a_worker_is_killed_mid_step(broker, tmp
             lambda step: step == 6 and armed.set(),
         )
         assert workers[0].poll() is not None
+        assert cluster_at(address, PREFIX)._client is None
     assert remote == pytest.approx(expected, abs=1e-9)

@@ -103,6 +103,10 @@ def test_commands_need_the_token_and_this_site_and_outlast_a_restart(broker, tmp
                     web.get(f"/api/v1/{route}", data=body, headers=right, method=method)[0]
                     == status
                 )
+            slip = b'{"command": "recall", "node": "baot"}'
+            assert (
+                b"no node of that name" in web.get("/api/v1/control", data=slip, headers=right)[1]
+            )
         with daemon_thread(path) as web:
             step = peer.tick()["step"]
             assert peer.latest("nodes/boat/target", step + 1)["state"] == "paused"

@@ -40,11 +40,14 @@ def test_planned_robots_beat_random_ones_which_beat_none(truth):
     assert planned.rmse < aimless.rmse < aimless.prior_rmse
 
 
-def test_lockstep_through_the_broker_gives_the_fast_modes_answer(each_broker, tmp_path):
+@pytest.mark.parametrize(
+    "scale", [{}, {"mean": 3, "std": 0.8, "transform": "log", "transform_offset": 1}]
+)
+def test_lockstep_through_the_broker_gives_the_fast_modes_answer(each_broker, tmp_path, scale):
     path = live_config(
         tmp_path,
         each_broker,
-        field={"wind": [20, 5]},
+        field={"wind": [20, 5], **scale},
         watch=[{"name": "pier", "x": 500, "y": 500, "max_std": 1}],
     )
     with daemon_thread(path):

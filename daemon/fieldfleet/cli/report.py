@@ -43,6 +43,7 @@ def report(
     if out.suffix.lower() not in (".html", ".htm"):
         raise InputError(f"{out}: a report's name ends in .html")
     require_writable(out)
+    common.interrupt_on_sigterm()  # so that the validation's process ends too
     recordings = where_surveyed(tables.load_tables(readings, config, table_flags), config)
     results = tables.account_for_each(recordings.tables)
     limits = common.for_each_quantity("--limit", limit or [], list(results))

@@ -1,1 +1,8 @@
-"""The belief about the field (mean and covariance), and kriging."""
+"""The belief about the field: its mean and covariance.
+
+`belief` is the interface, and `sizing` chooses among `dense`, `lowrank` and `tiled`. `layered` adds
+still layers to any of them, as `patterns`; its state is a `prediction`.
+Moving a field: `transition`, `operators` and `sandwich`; at its edges `border`, `shores`, `inflow`.
+For planners: `candidates`, `outlook`, `paper_terms`. Afterwards: `smoother`, over a `joint` state.
+`kriging` needs no grid.
+"""

@@ -20,6 +20,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import eigh
 
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.estimation.belief import Observations
@@ -193,6 +194,6 @@ def _smoothed(belief: LayeredBelief, joint: Joint, later: Floats, foretold: Floa
 
 
 def _cut(later: Floats, joint: Joint, negligible: float) -> Floats:
-    columns = later[:, 1:]
-    shares, directions = np.linalg.eigh(columns.T @ joint.times(columns))
+    columns: Floats = later[:, 1:].astype(joint.dtype)
+    shares, directions = eigh(columns.T @ joint.times(columns), driver="evd", check_finite=False)
     return np.hstack([later[:, :1], columns @ directions[:, shares > negligible]])

@@ -38,6 +38,7 @@ class Maps:
     estimates: Iterable[Estimate | Mapping[str, Estimate]]
     until: int | None = None  # if given, the one map is the mean from its own step to this one
     readings: Mapping[str, Readings] | None = None  # for a picture to show where they were taken
+    surveyed: str | None = None  # in words, if the mean leaves out gaps in its period
 
     def last(self) -> tuple[Estimate, str]:
         """Of the first quantity."""
@@ -139,7 +140,11 @@ def _png(path: Path, maps: Maps) -> None:
     if maps.readings is not None and not any(each.time.any() for each in maps.readings.values()):
         title = ""  # they have no times
     elif maps.until is not None:
-        title = f"The mean from {title}"
+        title = (
+            f"The mean over {maps.surveyed}, from {title}"
+            if maps.surveyed
+            else f"The mean from {title}"
+        )
     since = first - _TRAIL_STEPS if maps.until is None else first
     start, end = opening_of(since, seconds), opening_of(last + 1, seconds)
     tracks = {

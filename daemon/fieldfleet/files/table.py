@@ -11,6 +11,8 @@ from fieldfleet.model.grid import OUTSIDE, Grid
 from fieldfleet.model.projection import LON_LAT, Projection
 from fieldfleet.model.readings import Readings
 
+OUTSIDE_THE_AREA = "outside the area"
+
 
 @dataclass
 class Skipped:
@@ -90,7 +92,7 @@ class Table:
                 f"{self.path}: every row is outside the area (line {self.lines[0]} is at "
                 f"{x[0]:.8g}, {y[0]:.8g}); check area.crs and area.bounds"
             )
-        kept = self.without(outside, "outside the area")
+        kept = self.without(outside, OUTSIDE_THE_AREA)
         crs = None if grid.projection.in_degrees else grid.projection.name
         located = kept.readings._replace(x=moved[0][~outside], y=moved[1][~outside])
         return replace(kept, readings=located, in_degrees=grid.projection.in_degrees, crs=crs)

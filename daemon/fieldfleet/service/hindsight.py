@@ -25,6 +25,7 @@ from fieldfleet.files.maps import Maps
 from fieldfleet.model.dynamics import Wind
 from fieldfleet.model.field import FieldModel
 from fieldfleet.service.memory import memory_limit
+from fieldfleet.wire import words
 
 Advance = Callable[[], object]
 
@@ -104,6 +105,15 @@ class Hindsight(AbstractContextManager["Hindsight"]):
                 if not index:
                     advance()
 
+    @property
+    def surveyed(self) -> str | None:
+        return words.surveyed(self.steps, next(iter(self._models.values())).step_seconds)
+
+    def notes_on_a_mean(self) -> list[str]:
+        if self.surveyed is None:
+            return []
+        return [f"the record has gaps, so the mean is only over {self.surveyed}"]
+
     def notes(self) -> list[str]:
         if all(each.is_exact for each in self._smoothers.values()):
             return []
@@ -133,7 +143,9 @@ class Hindsight(AbstractContextManager["Hindsight"]):
         if not averaged:
             return Maps(model.grid, model.step_seconds, units, self.maps())
         means = {name: self.average(name, advance) for name in self._models}
-        return Maps(model.grid, model.step_seconds, units, [means], self.steps[-1])
+        return Maps(
+            model.grid, model.step_seconds, units, [means], self.steps[-1], surveyed=self.surveyed
+        )
 
     def average(self, name: str, advance: Advance = int) -> Estimate:
         """Over the steps that were wanted. `advance` is called for each."""

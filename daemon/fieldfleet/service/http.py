@@ -43,7 +43,7 @@ def application(
         board.config.limits.payload_bytes,
     )
     app, worker = web.Application(middlewares=[errors_as_json], client_max_size=most), Worker()
-    maps, operator = MapRoutes(board, worker), OperatorRoutes(site.token, instruct)
+    maps, operator = MapRoutes(board, worker), OperatorRoutes(board, site.token, instruct)
     page, tiles = PageRoutes(board, worker, maps), TileRoutes(board, maps, site.plane)
     app.add_routes(
         [

@@ -6,11 +6,13 @@ answer here allows it, and so it cannot make an operator's browser send a comman
 
 import asyncio
 import hmac
+import json
 from collections.abc import Callable
 from concurrent.futures import Future
 
 from aiohttp import web
 
+from fieldfleet.service.board import Board
 from fieldfleet.service.logs import Throttle, log
 from fieldfleet.service.web import json_response
 from fieldfleet.wire.decode import Refused
@@ -21,7 +23,8 @@ _STORED_WITHIN = 10.0  # seconds
 
 
 class OperatorRoutes:
-    def __init__(self, token: str | None, instruct: Instruct | None) -> None:
+    def __init__(self, board: Board, token: str | None, instruct: Instruct | None) -> None:
+        self._board = board
         self._token, self._instruct, self._throttle = token, instruct, Throttle(1)
 
     @property
@@ -68,4 +71,10 @@ class OperatorRoutes:
         except TimeoutError:
             return json_response({"error": "it is not stored yet, and waits; see /readyz"}, 503)
         log.info("an operator's command", topic=topic, sender=request.remote)
+        node = json.loads(payload).get("node") if name is None else None
+        outcome = self._board.outcome
+        if node is not None and node not in {
+            each.name for each in (outcome.nodes if outcome else ())
+        }:
+            return json_response({"ok": True, "warning": "no node of that name is in the fleet"})
         return json_response({"ok": True})

@@ -42,7 +42,7 @@ def replay_to(
             hindsight.look_back(states, advance=advance)
             maps = hindsight.as_maps(recordings.units, average, advance)
             write_maps(out, replace(maps, readings=recordings.readings))
-            notes = hindsight.notes()
+            notes = hindsight.notes() + (hindsight.notes_on_a_mean() if average else [])
     else:
         grid, seconds = recordings.grid, recordings.config.clock.step
         write_maps(

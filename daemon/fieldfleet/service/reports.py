@@ -2,7 +2,7 @@
 
 import multiprocessing
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
@@ -14,13 +14,13 @@ from fieldfleet.engine.hot_spots import hot_spots
 from fieldfleet.errors import InputError
 from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.files.report.contents import Chapter, Course, Exceedance, NextSurvey
-from fieldfleet.files.table import Table
+from fieldfleet.files.table import OUTSIDE_THE_AREA, Table
 from fieldfleet.learning.from_readings import ONE_STEP
 from fieldfleet.planning.placement import Placer, search_for
 from fieldfleet.planning.planners import solve
 from fieldfleet.service.config import Config
-from fieldfleet.service.hindsight import Hindsight
-from fieldfleet.service.quantity_recordings import Recordings, all_in_one
+from fieldfleet.service.hindsight import Advance, Hindsight
+from fieldfleet.service.quantity_recordings import Recordings, about, all_in_one
 from fieldfleet.service.recordings import Recording
 from fieldfleet.wire import words
 from fieldfleet.wire.encode import places
@@ -38,6 +38,16 @@ def where_surveyed(tables: Mapping[str, Table], config: Config) -> Recordings:
     import shapely
 
     whole = Recordings.of(tables, config)
+    for name, table in whole.tables.items():
+        own = table.readings
+        if not np.ptp(own.value):
+            raise InputError(
+                f"{table.path}: {about(name, f'every reading is {own.value[0]:g}')}, so there is nothing to map"
+            )
+        if not (np.ptp(own.x) or np.ptp(own.y)):
+            raise InputError(
+                f"{table.path}: {about(name, 'every reading is from one place')}, and a map needs several"
+            )
     if config.has_an_area:
         return whole
     grid, readings = whole.grid, all_in_one(whole.tables).readings
@@ -56,7 +66,16 @@ def chapters_of(
     progress: Callable[[str], object] = str,
 ) -> dict[str, Chapter]:
     """`limits` take the place of the config's."""
-    with _validating(recordings, folds) as validations, single_thread():
+    # The validation fits in every fold, which takes long, so it gets a process of its own.
+    with multiprocessing.get_context("spawn").Pool(1) as pool, ExitStack() as one_core:
+        validations = pool.apply_async(_validated, (recordings, folds))
+        one_core.enter_context(single_thread())
+
+        def advance() -> None:
+            progress("mapping")
+            if validations.ready():
+                one_core.close()
+
         models, notes = recordings.models(progress)
         casebooks, last = {name: Casebook() for name in models}, dict[str, Estimator]()
 
@@ -66,15 +85,15 @@ def chapters_of(
                 yield each
 
         with Hindsight(models, recordings.config.belief.patterns) as hindsight:
-            hindsight.look_back(states(), advance=lambda: progress("mapping"))
+            hindsight.look_back(states(), advance=advance)
             parts = {
-                name: _mapped(hindsight, name, recording, limits.get(name), last[name])
+                name: _mapped(hindsight, name, recording, limits.get(name), last[name], advance)
                 for name, recording in recordings.each.items()
             }
             notes = [e for e in notes if not e.endswith(ONE_STEP)]  # which a report has no use for
-            notes = recordings.notes() + notes + hindsight.notes()
+            notes = recordings.notes() + notes + hindsight.notes() + hindsight.notes_on_a_mean()
         progress("validating")
-        checks = validations()
+        checks = validations.get()
     return {
         name: Chapter(
             title=recording.config.map.name or table.label or table.columns["value"],
@@ -83,7 +102,7 @@ def chapters_of(
             model=models[name],
             doubted=_doubts(recording, casebooks[name]),
             validation=checks[name],
-            notes=[*table.notes, *notes],
+            notes=[*table.notes, *_on_strays(table, recording.config), *notes],
             **parts[name],
         )
         for (name, recording), table in zip(
@@ -92,11 +111,13 @@ def chapters_of(
     }
 
 
-@contextmanager
-def _validating(recordings: Recordings, folds: int) -> Iterator[Callable[[], Validations]]:
-    """It fits in every fold, which takes as long as all the rest, so it gets its own process."""
-    with multiprocessing.get_context("spawn").Pool(1) as pool:
-        yield pool.apply_async(_validated, (recordings, folds)).get
+def _on_strays(table: Table, config: Config) -> list[str]:
+    if config.has_an_area or (strays := table.skipped.get(OUTSIDE_THE_AREA)) is None:
+        return []
+    return [
+        f"{strays.count:,} of the readings lie far from the rest, and were left off the map; a "
+        "config with its own [area] keeps them"
+    ]
 
 
 def _validated(recordings: Recordings, folds: int) -> Validations:
@@ -111,7 +132,12 @@ def _validated(recordings: Recordings, folds: int) -> Validations:
 
 
 def _mapped(
-    hindsight: Hindsight, name: str, recording: Recording, limit: float | None, last: Estimator
+    hindsight: Hindsight,
+    name: str,
+    recording: Recording,
+    limit: float | None,
+    last: Estimator,
+    advance: Advance,
 ) -> dict[str, Any]:
     steps, threshold = hindsight.steps, recording.config.threshold
     if limit is None and threshold is not None:
@@ -125,7 +151,7 @@ def _mapped(
         course.append((estimate.mean.mean(), *np.quantile(estimate.mean, [0.05, 0.95])))
         if step in shown:
             frames.append(estimate)
-    average = hindsight.average(name)
+    average = hindsight.average(name, advance)
     return {
         "average": average,
         "frames": frames,

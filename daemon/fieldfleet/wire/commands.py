@@ -51,7 +51,9 @@ def decode_instruction(
         return WindChange(time, None if wind is None else (wind["east"], wind["north"]))
     name = topic.removeprefix("nogo/")
     if name == topic or not valid_node_name(name):
-        raise Refused("bad_topic", "a zone's name is 1 to 128 printable characters")
+        raise Refused(
+            "bad_topic", "a zone's name is 1 to 128 printable characters, without /, + or #"
+        )
     if document is None:
         return NoGo(time, name, None)
     try:

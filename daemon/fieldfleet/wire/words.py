@@ -1,6 +1,7 @@
 """Times, lengths, numbers and places as people read them."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from fieldfleet.wire.times import rfc3339
 _DAY = 86400.0
 _UNITS = (("year", 365.25 * _DAY), ("month", 30.44 * _DAY), ("day", _DAY), ("hour", 3600.0))
 _UNITS_BELOW = (("minute", 60.0), ("second", 1.0))
+_UNBROKEN = 0.95  # of a period
 _COUNTED_WITHIN = 365 * _DAY  # of zero: times of a simulator or a laboratory, and no dates
 
 
@@ -19,6 +21,11 @@ def number(value: float, resolution: float | None = None) -> str:
     resolution = resolution or abs(value) / 100 or 1.0
     decimals = int(np.clip(-math.floor(math.log10(resolution)), 0, 9))
     return f"{round(value, decimals) + 0.0:,.{decimals}f}".replace("-", "−")
+
+
+def rough(value: float) -> str:
+    """To two figures."""
+    return number(float(f"{value:.2g}"), abs(value) / 10)
 
 
 def duration(seconds: float) -> str:
@@ -51,6 +58,13 @@ def period(first: int, last: int, step_seconds: float) -> str:
     """Of those steps, from the start of the first to the end of the last."""
     start, end = (moment(start_of(step, step_seconds), step_seconds) for step in (first, last + 1))
     return f"{start.removesuffix(' UTC')} to {end}"
+
+
+def surveyed(steps: Sequence[int], step_seconds: float) -> str | None:
+    """How much of their period the steps cover, if there are gaps between them."""
+    if len(steps) >= _UNBROKEN * (steps[-1] - steps[0] + 1):
+        return None
+    return f"the {duration(len(steps) * step_seconds)} that were surveyed"
 
 
 def place(grid: Grid, site: int) -> str:

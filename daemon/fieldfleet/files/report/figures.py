@@ -17,6 +17,7 @@ from fieldfleet.wire.colours import Colours, opacity_of
 
 _WIDTH = 4.9  # inches, at which text can still be read on a phone
 _DOTS, _DOTS_OF_A_FRAME = 190, 130  # an inch
+_MOSTLY_GAPS = 0.3  # of a period
 _ACCENT = "#0b63b6"
 
 
@@ -26,8 +27,24 @@ def _figure(size: tuple[float, float]) -> Any:
     return Figure(figsize=size, layout="constrained").subplots()
 
 
-def _saved(panel: Any, dots: int = _DOTS) -> str:
-    panel.figure.savefig(file := io.BytesIO(), format="webp", dpi=dots, pil_kwargs={"quality": 85})
+def _saved(panel: Any) -> str:
+    return _as_url(_drawn(panel, _DOTS))
+
+
+def _drawn(panel: Any, dots: int) -> Any:
+    from matplotlib.backends.backend_agg import FigureCanvasAgg
+
+    panel.figure.set_dpi(dots)
+    canvas: Any = FigureCanvasAgg(panel.figure)
+    canvas.draw()
+    return canvas
+
+
+def _as_url(canvas: Any) -> str:
+    from PIL import Image
+
+    image = Image.fromarray(np.asarray(canvas.buffer_rgba())).convert("RGB")
+    image.save(file := io.BytesIO(), "webp", quality=85, method=2)
     return f"data:image/webp;base64,{b64encode(file.getvalue()).decode()}"
 
 
@@ -70,8 +87,12 @@ def _course(chapter: Chapter) -> str:
     (steps, *values), seconds = chapter.course, chapter.model.step_seconds
     times: Any = np.array([start_of(step + 0.5, seconds) for step in steps])
     panel, gaps = _figure((_WIDTH, 3.6)), np.flatnonzero(np.diff(steps) > 1) + 1
-    is_dated = words.are_dates(times[-1], seconds)
-    times = times.astype("datetime64[s]") if is_dated else times
+    is_dated, label = words.are_dates(times[-1], seconds), "seconds"
+    if len(steps) < _MOSTLY_GAPS * (steps[-1] - steps[0]):
+        times, is_dated = np.arange(len(steps)) + 0.5, False
+        label = f"steps of {words.duration(seconds)}, with the gaps left out"
+    if is_dated:
+        times, label = times.astype("datetime64[s]"), "UTC"
     if len(gaps) < len(steps) / 4:  # between campaigns nothing was mapped
         times = np.insert(times, gaps, times[gaps])
         values = [np.insert(each, gaps, np.nan) for each in values]
@@ -84,7 +105,7 @@ def _course(chapter: Chapter) -> str:
         panel.xaxis.set_major_locator(ticks)
         dates = ConciseDateFormatter(ticks)  # type: ignore[no-untyped-call]
         panel.xaxis.set_major_formatter(dates)
-    panel.set(xlabel="UTC" if is_dated else "seconds", ylabel=maps.plain_text(chapter.units))
+    panel.set(xlabel=label, ylabel=maps.plain_text(chapter.units))
     panel.spines[["top", "right"]].set_visible(False)
     panel.legend(frameon=False, ncols=2, loc="lower center", bbox_to_anchor=(0.5, 1))
     return _saved(panel)
@@ -99,7 +120,7 @@ def animation(chapter: Chapter) -> list[str]:
     panel = _figure(maps.pane_size(grid, _WIDTH))
     image = maps.show_pane(panel, grid, maps.Pane(frames[0].mean, chapter.units, colours))
     (dots,) = panel.plot([], [], "o", color="white", mec="#17202c", mew=0.5)
-    pictures = []
+    canvas, pictures = _drawn(panel, _DOTS_OF_A_FRAME), []
     for frame in frames:
         image.set_data(grid.image(frame.mean))
         image.set_alpha(np.nan_to_num(grid.image(opacity_of(frame, frames))))
@@ -107,6 +128,6 @@ def animation(chapter: Chapter) -> list[str]:
         last = list({node: row for row, node in enumerate(now.node)}.values())
         dots.set_data(grid.unwrap(now.x[last]), now.y[last])
         dots.set_markersize(4.5 if len(last) < 50 else 2.5)
-        pictures.append(_saved(panel, _DOTS_OF_A_FRAME))
-        panel.figure.set_layout_engine("none")  # so that the map does not shift between frames
+        panel.redraw_in_frame()  # as the labels and the colour bar stay the same
+        pictures.append(_as_url(canvas))
     return pictures

@@ -18,6 +18,7 @@ from fieldfleet.wire import words
 
 _PARTS = ("page.html", "page.css", "page.js")
 _PRINTED_FRAMES = 6
+_FEWEST_TO_JUDGE = 30  # hidden readings
 _HONEST = 0.85, 0.95  # shares that 90% intervals may hold, without a remark
 
 
@@ -35,6 +36,7 @@ def write_report(path: Path, title: str, sources: Sequence[str], chapters: list[
         script=own["page.js"],
         version=version("fieldfleet"),
         honest=_HONEST,
+        fewest_to_judge=_FEWEST_TO_JUDGE,
     )
     with output(path) as scratch:
         scratch.write_text(page, "utf-8")
@@ -65,10 +67,14 @@ def _view(chapter: Chapter) -> dict[str, Any]:
     return {
         **vars(chapter),
         "value": value,
+        "figure": words.rough,
         "unit": f" {chapter.units}" if chapter.units else "",
         "place": lambda site: words.place(grid, site),
         "over_time": is_over_time,
         "period": words.period(steps[0], steps[-1], seconds) if chapter.table.timed else None,
+        "surveyed": words.surveyed(steps, seconds) or "the whole period",
+        "limit": f"{chapter.exceedance.limit:,.6g}".replace("-", "−"),
+        "passing": float(np.mean(readings.value > chapter.exceedance.limit)),
         "nodes": len(set(readings.node)),
         "area": " by ".join(words.length(each) for each in grid.extent),
         "pixel": words.length(max(grid.spacing)),

@@ -25,19 +25,22 @@ def describe(model: FieldModel, units: str, span_seconds: float) -> list[str]:
         )
     layers = [each for each in (model.main_layer, *model.layers) if not is_caution(each)]
     sizes = np.array([each.usual_variance.mean() for each in layers])
+    rest = " about the area's level" if len(layers) <= len(model.layers) else ""
     for index in np.argsort(-sizes):
         if (share := sizes[index] / max(sizes.sum(), 1e-300)) >= _WORTH_TELLING:
             part = "All" if share > 1 - _WORTH_TELLING else f"{share:.0%}"
-            told.append(f"{part} of the variation {_kind_of(layers[index], span_seconds)}.")
+            told.append(f"{part} of the variation{rest} {_kind_of(layers[index], span_seconds)}.")
     for name, slope in slopes(model).items():
         way = "rises" if slope["coefficient"] > 0 else "falls"
-        amount = "" if model.transform else f", by {abs(slope['coefficient']):.2g}{unit} a unit"
+        amount = (
+            "" if model.transform else f", by {words.rough(abs(slope['coefficient']))}{unit} a unit"
+        )
         told.append(f"It {way} with {name}{amount}.")
     if model.links is not None:
         told.append(f"How {len(model.links.places)} stations vary together was learned directly.")
     noise = math.hypot(usual["noise_std"], usual.get("local_std", 0))
     told.append(
-        f"A single reading differs from its pixel's value by about {noise:.2g}{unit}, from the "
+        f"A single reading differs from its pixel's value by about {words.rough(noise)}{unit}, from the "
         "sensor's noise and from detail finer than a pixel."
     )
     return told

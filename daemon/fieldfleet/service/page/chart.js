@@ -2,7 +2,7 @@
 import { duration, number, roundBelow } from "./format.js";
 
 const HEIGHT = 170;
-const EARLY = 0.15; // of the steps, whose values need not fit: the first ones are the prior's, and may be far out
+const EARLY = 0.15; // of the steps, in which a line with no band is left out if it does not fit
 const MARGIN = { left: 44, right: 8, top: 24, bottom: 20 };
 
 function shape(tag, attributes, text = "") {
@@ -15,7 +15,7 @@ function shape(tag, attributes, text = "") {
 // `lines` are { label, values }, and `band` is [lows, highs]. A null is a gap.
 export function drawChart(holder, { steps, stepSeconds, lines, band = [], marked, fromZero }) {
   lines = lines.filter((line) => line.values.some((value) => value !== null));
-  const settled = (series) => series.slice(Math.floor(EARLY * series.length));
+  const settled = (series) => (band.length ? series : series.slice(Math.floor(EARLY * series.length)));
   const values = [...lines.map((line) => line.values), ...band].flatMap(settled).filter((value) => value !== null);
   if (!values.length) return;
   const width = holder.clientWidth;
@@ -24,7 +24,7 @@ export function drawChart(holder, { steps, stepSeconds, lines, band = [], marked
   const [low, high] = [Math.floor(least / tick) * tick, (Math.floor(most / tick) + 1) * tick];
   const [first, last] = [steps[0], steps.at(-1)];
   const x = (step) => MARGIN.left + ((step - first) / (last - first || 1)) * (width - MARGIN.left - MARGIN.right);
-  const y = (value) => MARGIN.top + ((high - Math.min(Math.max(value, low), high)) / (high - low)) * (HEIGHT - MARGIN.top - MARGIN.bottom);
+  const y = (value) => MARGIN.top + ((high - value) / (high - low)) * (HEIGHT - MARGIN.top - MARGIN.bottom);
   const points = (series) => series.flatMap((value, index) => (value === null ? [] : [`${x(steps[index])},${y(value)}`]));
 
   const summary = lines.map((line) => `${line.label} ${number(line.values.at(-1))}`).join(", ");

@@ -12,10 +12,10 @@ export function drawTiles({ summary, scene, units, limit, scale, errors, step })
   const well = scene.node_count - scene.troubled;
   const covered = Math.floor(100 * (1 - scene.empty_cells / scene.cells));
   const tiles = [
-    ["Area mean", `${number(summary.mean, (scale.high - scale.low) / 200)} ${units}`, `${summary.readings} readings this step`],
+    ["Area mean", `${number(summary.mean, (scale.high - scale.low) / 200)} ${units}`, `readings this step: ${summary.readings}`],
     ["Typical error", `± ${number(summary.claimed_rmse)} ${units}`, real === null ? trust : `really ± ${number(real)}`, summary.provisional && "warn"],
-    ["Fleet", `${well} of ${scene.node_count} well`, scene.troubled ? `${scene.troubled} need attention` : summary.plan ? `${summary.plan.sensors} robots at work` : "none needs attention", scene.troubled ? "bad" : well ? "good" : "warn"],
-    ["Coverage", `${covered}%`, `${scene.empty_cells} of ${scene.cells} cells are holes`],
+    ["Fleet", `${well} of ${scene.node_count} well`, scene.troubled ? `needing attention: ${scene.troubled}` : summary.plan ? `robots at work: ${summary.plan.sensors}` : "none needs attention", scene.troubled ? "bad" : well ? "good" : "warn"],
+    ["Coverage", `${covered}%`, `empty cells: ${scene.empty_cells} of ${scene.cells}`],
   ];
   if (summary.mean === null) tiles.splice(0, 2, ["Area mean", "No map yet", "waiting for the first reading", "warn"]);
   if (scene.events.length) {
@@ -25,7 +25,7 @@ export function drawTiles({ summary, scene, units, limit, scale, errors, step })
   if (scene.alarm) {
     const [word, level] = scene.alarm.unconfirmed ? ["Unconfirmed", "warn"] : scene.alarm.now ? ["Exceeded", "bad"] : scene.alarm.forecast ? ["Forecast", "warn"] : ["No alarm", "good"];
     const places = scene.watch.filter((each) => each.alarm).map((each) => each.name).join(", ");
-    tiles.push([`Limit of ${limit} ${units}`, word, places ? `at ${places}` : "anywhere in the area", level]);
+    tiles.push([`Limit of ${limit} ${units}`, word, places ? `at ${places}` : level === "good" ? "anywhere in the area" : "somewhere in the area", level]);
   }
   byId("tiles").replaceChildren(
     ...tiles.map(([name, value, note, level]) => {
@@ -76,6 +76,8 @@ export function drawTime({ errors, step, time, step_seconds: seconds, lockstep }
   const relative = query.ahead ? `Forecast, ${gap} ahead` : isPast ? `${gap} ago` : "Now";
   byId("when").textContent = `${relative} · ${moment}`;
   slider.setAttribute("aria-valuetext", relative);
+  const caption = isPast ? `The map, these figures and the fleet are as they were ${gap} ago.` : "The map is a forecast. These figures and the fleet are the present ones.";
+  Object.assign(byId("moment"), { textContent: caption, hidden: !query.ahead && !isPast });
   byId("live").disabled = !query.ahead && !isPast;
 }
 
