@@ -39,15 +39,7 @@ def where_surveyed(tables: Mapping[str, Table], config: Config) -> Recordings:
 
     whole = Recordings.of(tables, config)
     for name, table in whole.tables.items():
-        own = table.readings
-        if not np.ptp(own.value):
-            raise InputError(
-                f"{table.path}: {about(name, f'every reading is {own.value[0]:g}')}, so there is nothing to map"
-            )
-        if not (np.ptp(own.x) or np.ptp(own.y)):
-            raise InputError(
-                f"{table.path}: {about(name, 'every reading is from one place')}, and a map needs several"
-            )
+        _require_something_to_map(name, table)
     if config.has_an_area:
         return whole
     grid, readings = whole.grid, all_in_one(whole.tables).readings
@@ -57,6 +49,17 @@ def where_surveyed(tables: Mapping[str, Table], config: Config) -> Recordings:
     surveyed = hull.buffer(max(_MARGIN * max(grid.shape), _LEAST_MARGIN))
     inside = grid.image(shapely.contains_xy(surveyed, *places.T) * 1.0) == 1
     return replace(whole, grid=grid.masked(inside))
+
+
+def _require_something_to_map(quantity: str, table: Table) -> None:
+    own = table.readings
+    if not np.ptp(own.value):
+        cause = f"every reading is {own.value[0]:g}, so there is nothing to map"
+    elif not (np.ptp(own.x) or np.ptp(own.y)):
+        cause = "every reading is from one place, and a map needs several"
+    else:
+        return
+    raise InputError(f"{table.path}: {about(quantity, cause)}")
 
 
 def chapters_of(

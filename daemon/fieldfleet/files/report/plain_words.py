@@ -32,9 +32,8 @@ def describe(model: FieldModel, units: str, span_seconds: float) -> list[str]:
             told.append(f"{part} of the variation{rest} {_kind_of(layers[index], span_seconds)}.")
     for name, slope in slopes(model).items():
         way = "rises" if slope["coefficient"] > 0 else "falls"
-        amount = (
-            "" if model.transform else f", by {words.rough(abs(slope['coefficient']))}{unit} a unit"
-        )
+        size = words.rough(abs(slope["coefficient"]))
+        amount = "" if model.transform else f", by {size}{unit} a unit"
         told.append(f"It {way} with {name}{amount}.")
     if model.links is not None:
         told.append(f"How {len(model.links.places)} stations vary together was learned directly.")
