@@ -204,3 +204,13 @@ def test_a_plain_block_takes_the_quick_way_unless_a_row_is_too_long():
     assert plain_chunk("a,1\nb,2\n", 1, 2, ",", {1}).columns[1].tolist() == [1, 2]
     for block in ("a,1,x\nb,2\n", "a,1\nb,2,x\n"):
         assert plain_chunk(block, 1, 2, ",", {1}) is None
+
+
+def test_a_no_break_space_does_not_split_a_node(tmp_path):
+    content = CLEAN.replace("007", "bus 7").replace("Zoë", "bus\N{NO-BREAK SPACE}7")
+    assert set(read(tmp_path, content).readings.node) == {"bus 7"}
+
+
+def test_a_dash_in_the_units_row_leaves_the_unit_of_the_header(tmp_path):
+    content = CLEAN.replace("value\n", "value (°C)\nUTC,-,deg,deg,-\n")
+    assert read(tmp_path, content).units == "°C"

@@ -79,7 +79,8 @@ class Layout:
             return ""
         stated = "".join(self.sheet.units[index : index + 1])
         is_a_width = re.fullmatch(r"\d+[nsd]", stated)  # as in the USGS's tables
-        return unit_in(self.sheet.header[index]) if is_a_width or not stated else stated
+        is_blank = not stated.strip("- ")
+        return unit_in(self.sheet.header[index]) if is_a_width or is_blank else stated
 
     def chosen(self, chunk: Chunk) -> Iterator[tuple[int, Bools]]:
         """For each column that has a condition, the rows that meet it."""

@@ -362,5 +362,5 @@ def _named_by_place(readings: Readings) -> Readings:
 
 def _node_name(cell: str) -> str:
     """Without the ' or ="…" that keeps a spreadsheet from reading a name as a number or formula."""
-    name = cell.strip()
+    name = cell.strip().replace("\N{NO-BREAK SPACE}", " ")
     return (name[2:-1] if name.startswith('="') else name.removeprefix("'")) or NAMELESS

@@ -39,8 +39,8 @@ def describe(model: FieldModel, units: str, span_seconds: float) -> list[str]:
         told.append(f"How {len(model.links.places)} stations vary together was learned directly.")
     noise = math.hypot(usual["noise_std"], usual.get("local_std", 0))
     told.append(
-        f"A single reading differs from its pixel's value by about {words.rough(noise)}{unit}, from the "
-        "sensor's noise and from detail finer than a pixel."
+        f"A single reading differs from its pixel's value by about {words.rough(noise)}{unit}, "
+        "from the sensor's noise and from detail finer than a pixel."
     )
     return told
 
