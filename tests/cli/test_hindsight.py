@@ -134,3 +134,14 @@ def test_a_report_finds_the_hot_spot_and_the_broken_sensor_and_keeps_names_as_te
         page.emulate_media(media="print")
         expect(frame).to_have_count(6)
         assert {url[:5] for url in page.requests_made} <= {"file:", "data:"}
+
+
+@pytest.mark.slow
+def test_a_report_on_stations_sends_us_to_the_gap_between_them(tmp_path):
+    rng, western = np.random.default_rng(0), [pixel for pixel in range(25) if pixel % 5 < 2]
+    rows = [(f"s{p}", t + 0.5, *PLACES[p], rng.normal(20, 1)) for t in range(6) for p in western]
+    table, out = write_readings(tmp_path / "t.csv", readings(*rows)), tmp_path / "r.html"
+    config = write_config(tmp_path, 5, field={"memory": 0.2, "noise_std": 0.1, "range": 5000})
+    ran = cli("report", table, "-c", config, "--out", out, "--json")
+    assert min(place["x"] for place in ran.json["next"]) > 200
+    assert "right across the area" in out.read_text()

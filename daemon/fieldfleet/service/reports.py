@@ -161,7 +161,7 @@ def _mapped(
         "course": Course(steps, *np.transpose(course)),
         "exceedance": Exceedance(level, limit is not None, over),
         "hot_spots": hot_spots(average, _HOT_SPOTS),
-        "next_survey": _next_survey(recording.config, last.predict() if len(steps) > 1 else last),
+        "next_survey": _next_survey(recording.config, last),
     }
 
 
@@ -172,6 +172,7 @@ def _high_level(recording: Recording) -> float:
 
 
 def _next_survey(config: Config, known: Estimator) -> NextSurvey:
+    """Beside the last step's readings. A step later, the best would be to repeat some of them."""
     terrain, settings = config.build_terrain(known.model.grid), config.planning.without_threshold()
     terrain = replace(terrain, importance=terrain.importance * known.error_weights())
     placer = Placer(known.belief, terrain, settings, search_for(settings, 0))

@@ -29,7 +29,8 @@ def describe(model: FieldModel, units: str, span_seconds: float) -> list[str]:
     for index in np.argsort(-sizes):
         if (share := sizes[index] / max(sizes.sum(), 1e-300)) >= _WORTH_TELLING:
             part = "All" if share > 1 - _WORTH_TELLING else f"{share:.0%}"
-            told.append(f"{part} of the variation{rest} {_kind_of(layers[index], span_seconds)}.")
+            kind = _kind_of(layers[index], max(model.grid.extent), span_seconds)
+            told.append(f"{part} of the variation{rest} {kind}.")
     for name, slope in slopes(model).items():
         way = "rises" if slope["coefficient"] > 0 else "falls"
         size = words.rough(abs(slope["coefficient"]))
@@ -45,7 +46,7 @@ def describe(model: FieldModel, units: str, span_seconds: float) -> list[str]:
     return told
 
 
-def _kind_of(layer: Layer, span_seconds: float) -> str:
+def _kind_of(layer: Layer, area_metres: float, span_seconds: float) -> str:
     kernel = kernel_of(layer.covariance)
     if layer.uniform:
         extent = "is shared by the whole area"
@@ -53,6 +54,8 @@ def _kind_of(layer: Layer, span_seconds: float) -> str:
         extent = "follows patterns that were learned from a history"
     elif kernel.family == "white":
         extent = "is each place's own"
+    elif min(kernel.range, kernel.across or math.inf) > area_metres:
+        extent = "grows with the distance between places, right across the area"
     elif kernel.across is not None:
         extent = (
             f"comes in patches of about {words.length(kernel.range)} by "
