@@ -9,12 +9,13 @@ from fieldfleet.errors import InputError
 from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.planning.baselines import at_random, highest_variance, on_lattice
 from fieldfleet.planning.bound import lower_bound
+from fieldfleet.planning.crowds import improve_crowd, is_a_crowd
 from fieldfleet.planning.disesp import disesp
 from fieldfleet.planning.penalised import penalised
 from fieldfleet.planning.problem import Plan, Problem, Search
 from fieldfleet.planning.rounding import in_order
 from fieldfleet.planning.saddle import algorithm_1
-from fieldfleet.planning.swaps import NOBODY, polish, swap, wander
+from fieldfleet.planning.swaps import NOBODY, grow, polish, swap, wander
 from fieldfleet.section import suggest
 
 # Restarts times candidates, at an effort of one. Small problems are the ones with deep traps.
@@ -29,9 +30,14 @@ def greedy(problem: Problem, search: Search) -> Ints:
 
 def best_of_both(problem: Problem, search: Search) -> Ints:
     """Greedy with swaps gives a plan at once; DISESP, restarts and tabu search try to beat it."""
-    best = greedy(problem, search)
+    search.progress("choosing greedily")
+    start = grow(problem)
+    if is_a_crowd(len(start), search):
+        return improve_crowd(problem, start, search)
+    best = polish(problem, start, search)
     if not len(best) or search.out_of_time():
         return best
+    search.progress(f"trying to beat {len(best)} sensors")
     best = min(best, polish(problem, disesp(problem, search), search), key=problem.rank)
     size = problem.objective.size
     for _ in range(min(int(_RESTART_WORK * search.effort / size), _MOST_RESTARTS)):
@@ -75,6 +81,7 @@ def solve(
     with single_thread():
         chosen = method(problem, search) if problem.most else NOBODY
         error = problem.error(chosen)
+        search.progress("proving a bound")
         bound = lower_bound(problem, len(chosen), search) if certify else 0.0
     chosen = np.asarray(chosen, np.int64)
     return Plan(chosen, error, bound, problem.meets(error), search.cut_short, search.relaxed)

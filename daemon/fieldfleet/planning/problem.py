@@ -93,6 +93,7 @@ class Search:
     should_stop: Callable[[], bool] = never
     cut_short: bool = False
     relaxed: Floats | None = None  # the weights before rounding, if the method has them
+    progress: Callable[[str], object] = str  # is told what the search is at
 
     def out_of_time(self) -> bool:
         self.cut_short = self.cut_short or self.should_stop()

@@ -77,7 +77,7 @@ def _changes(problem: Problem, chosen: Ints) -> tuple[Floats, Floats]:
     return losses, gains
 
 
-def _profits(problem: Problem, chosen: Ints) -> Floats:
+def profits_of_moves(problem: Problem, chosen: Ints) -> Floats:
     """(k, c) fall in error from moving each sensor to each candidate; −∞ where it may not go."""
     losses, gains = _changes(problem, chosen)
     gains[:, chosen] = -np.inf
@@ -92,7 +92,7 @@ def wander(problem: Problem, chosen: Ints, moves: int, search: Search) -> Ints:
     best, least = chosen, problem.error(chosen)
     chosen, frozen_until = chosen.copy(), np.zeros(problem.objective.size)
     for move in range(moves):
-        profits = _profits(problem, chosen)
+        profits = profits_of_moves(problem, chosen)
         profits[:, frozen_until > move] = profits[frozen_until[chosen] > move] = -np.inf
         sensor, site = np.unravel_index(profits.argmax(), profits.shape)
         if profits[sensor, site] == -np.inf or search.out_of_time():
@@ -108,7 +108,7 @@ def swap(problem: Problem, chosen: Ints, search: Search) -> Ints:
     """Moves sensors until no single move helps."""
     error = problem.error(chosen)
     while 0 < len(chosen) < problem.objective.size and not search.out_of_time():
-        profits = _profits(problem, chosen)
+        profits = profits_of_moves(problem, chosen)
         best, profit = profits.argmax(axis=1), profits.max(axis=1)
         before = error
         # Distant moves hardly interact, so one table serves several; each is checked exactly.
