@@ -1,16 +1,12 @@
 """fieldfleet evaluate"""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 import typer
 
 from fieldfleet.cli import common
 from fieldfleet.errors import InputError
-
-if TYPE_CHECKING:
-    from fieldfleet.files.netcdf_in import GridFile
-    from fieldfleet_sim.fast import Turn
 
 
 def evaluate(
@@ -38,13 +34,12 @@ def evaluate(
     """Run the closed loop on a recorded field, without a broker."""
     import math
 
-    from fieldfleet.files.atomic import output, require_writable
+    from fieldfleet.files.atomic import require_writable
     from fieldfleet.files.netcdf_in import read_grid_file
     from fieldfleet.files.netcdf_out import write_like
     from fieldfleet.files.pictures import draw_errors
-    from fieldfleet.learning.fitting import fit_history
-    from fieldfleet_sim.evaluation import Trial
-    from fieldfleet_sim.scoring import Score, pooled
+    from fieldfleet_sim.evaluation import Trial, model_for_trial, write_tracks
+    from fieldfleet_sim.scoring import pooled
 
     whole = common.load_config(config_file)
     config = whole.of(whole.name_of(quantity))
@@ -53,67 +48,35 @@ def evaluate(
     if not math.isfinite(noise_std) or not (speed_pixels is None or 0 < speed_pixels < math.inf):
         raise InputError("--noise-std must be finite, and --speed-pixels finite and above zero")
     names = [part for each in planner or [config.planning.planner] for part in each.split(",")]
-    scores: dict[str, list[Score]] = {
-        common.with_flags(config.planning, planner=n).planner: [] for n in names
-    }
-    source = read_grid_file(truth, variable)
-    history = source.history
-    if train_steps + steps > len(history.frames):
-        raise InputError(
-            f"{truth}: has {len(history.frames)} frames, and --train-steps {train_steps} with "
-            f"--steps {steps} needs {train_steps + steps}; lower one of them"
-        )
-    model = config.build_model(history.grid, history.step_seconds)
-    if not model.provisional:
-        model = model.with_noise(noise_std)
-    elif train_steps:
-        ground = config.build_ground(history.grid, history.step_seconds)
-        with common.progress("Fitting", None) as advance:
-            past = history.part(0, train_steps)
-            model = fit_history(past, noise_std, robots, advance, ground).model
-    trial = Trial(
-        history.part(train_steps, train_steps + steps),
-        model,
-        config,
-        robots,
-        noise_std,
-        speed_pixels,
+    planners = list(
+        dict.fromkeys(common.with_flags(config.planning, planner=name).planner for name in names)
     )
-    first_seed = config.planning.seed if seed is None else seed
-    runs = [(name, first_seed + offset) for name in scores for offset in range(seeds)]
-    estimates, lines = [], ["step,node,row,col\n"]
-    with common.progress("Evaluating", steps * len(runs)) as advance:
-        for run in runs:
-            for turn in trial.turns(*run):
-                advance(f"{run[0]}: error {turn.score.rmse:.3g}")
-                if run == runs[0]:
-                    estimates += [turn.outcome.estimate] if out else []
-                    lines += _track_lines(turn, source)
-            scores[run[0]].append(turn.score)
-    if out:
-        write_like(out, source, estimates)
-    if tracks:
-        with output(tracks) as scratch:
-            scratch.write_text("".join(lines))
-    if plot:
-        draw_errors(
-            plot, {name: [s.by_step for s in each] for name, each in scores.items()}, source.units
+    source = read_grid_file(truth, variable)
+    if train_steps + steps > len(source.history.frames):
+        raise InputError(
+            f"{truth}: has {len(source.history.frames)} frames, and --train-steps {train_steps} "
+            f"with --steps {steps} needs {train_steps + steps}; lower one of them"
         )
-    results = {name: pooled(each) for name, each in scores.items()}
-    if as_json or len(runs) == 1:
-        common.report(as_json, {**results[runs[0][0]], "planners": results}, common.SCORE_LABELS)
+    with common.progress("Fitting", None) as advance:
+        past = source.history.part(0, train_steps)
+        model = model_for_trial(config, past, robots, noise_std, advance)
+    test = source.history.part(train_steps, train_steps + steps)
+    trial = Trial(test, model, config, robots, noise_std, speed_pixels)
+    first_seed = config.planning.seed if seed is None else seed
+    with common.progress("Evaluating", steps * len(planners) * seeds) as advance:
+        found = trial.compare(planners, range(first_seed, first_seed + seeds), bool(out), advance)
+    if out:
+        write_like(out, source, found.estimates)
+    if tracks:
+        write_tracks(tracks, source, found.readings)
+    if plot:
+        errors = {name: [run.by_step for run in runs] for name, runs in found.scores.items()}
+        draw_errors(plot, errors, source.units)
+    results = {name: pooled(runs) for name, runs in found.scores.items()}
+    if as_json or len(planners) * seeds == 1:
+        common.report(as_json, {**results[planners[0]], "planners": results}, common.SCORE_LABELS)
     else:
         _print_comparison(results)
-
-
-def _track_lines(turn: "Turn", source: "GridFile") -> list[str]:
-    frame, grid = turn.outcome.step - source.history.first_step, source.history.grid
-    return [
-        "{},{},{},{}\n".format(
-            frame, each.node, *source.file_row_col(int(grid.pixel_at(each.x, each.y)))
-        )
-        for each in turn.traffic.readings
-    ]
 
 
 def _print_comparison(results: dict[str, dict[str, Any]]) -> None:
