@@ -15,8 +15,8 @@ from tests.support import ROOT, config_of
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
-def blocks(language):
-    text = "".join(page.read_text() for page in PAGES)
+def blocks(language, pages=PAGES):
+    text = "".join(page.read_text() for page in pages)
     return re.findall(rf"```{language}\n(.*?)```", text, re.DOTALL)
 
 
@@ -39,7 +39,7 @@ def test_every_config_key_is_in_the_manual():
 
 @pytest.mark.filterwarnings("ignore:the readings cannot pin down")
 def test_the_python_examples_run():
-    filtering, fitting = blocks("python")
+    filtering, fitting = blocks("python", [ROOT / "docs/python.md"])
     exec(filtering, scope := {})
     assert len(scope["plan"].chosen) == 5
     exec(fitting, scope := {})
