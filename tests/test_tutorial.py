@@ -40,6 +40,8 @@ def test_the_tutorial_finds_the_outflow_in_the_report_and_live(broker, tmp_path,
     assert f":{broker}" in config.read_text()
     with daemon_process(config) as web:
         run("replay")
-        assert web.json("/api/v1/estimate?lat=47.006&lon=8.010")["mean"] == pytest.approx(21, abs=0.4)
+        assert web.json("/api/v1/estimate?lat=47.006&lon=8.010")["mean"] == pytest.approx(
+            21, abs=0.4
+        )
     run("export")
     assert Path("lake.png").read_bytes().startswith(b"\x89PNG")

@@ -3,7 +3,6 @@ import pyproj
 import pytest
 import rasterio
 import xarray
-from compliance_checker.runner import CheckSuite, ComplianceChecker
 
 from fieldfleet.engine.estimate import Estimate
 from fieldfleet.errors import InputError
@@ -148,9 +147,10 @@ def test_an_export_passes_the_cf_checker(tmp_path, bounds, crs, units):
     grid = Grid.from_bounds(bounds, 2000, crs)
     estimates = [Estimate(grid, step, np.ones(grid.sites), np.ones(grid.sites)) for step in (5, 6)]
     write_maps(tmp_path / "a.nc", Maps(grid, 60, units, estimates))
-    CheckSuite.load_all_available_checkers()
+    runner = pytest.importorskip("compliance_checker.runner")
+    runner.CheckSuite.load_all_available_checkers()
     report = tmp_path / "report.txt"
-    passed, broken = ComplianceChecker.run_checker(
+    passed, broken = runner.ComplianceChecker.run_checker(
         str(tmp_path / "a.nc"), ["cf:1.8"], 0, "normal", output_filename=str(report)
     )
     assert (passed, broken) == (True, False), report.read_text()

@@ -60,10 +60,11 @@ def test_a_file_that_is_cut_short_is_refused_or_gives_only_true_rows(tmp_path, w
 def test_a_mangled_file_is_read_or_refused_by_name(tmp_path, write):
     write(path := tmp_path / "a", made_up(0))
     whole, random = np.fromfile(path, np.uint8), np.random.default_rng(1)
-    for _ in range(25):
+    for index in range(25):
         mangled, places = whole.copy(), random.integers(len(whole), size=1 + len(whole) // 500)
         mangled[places] = random.integers(256, size=len(places))
-        mangled.tofile(path)
+        # Not over the last one, as HDF5 keeps what it has read of a file that it failed to open.
+        mangled.tofile(path := tmp_path / f"mangled{index}")
         readings = unless_refused(path)
         assert readings is None or np.isfinite(readings[1:5]).all()
 

@@ -71,7 +71,8 @@ def events_in(recent: Recent, step: int, model: FieldModel) -> list[FieldEvent]:
     anomaly = model.latent(rows.value) - model.mean_of(rows.step, rows.site)
     strength = np.maximum(rows.unusual * anomaly, np.abs(rows.excess(model)))
     # An event that has split in two keeps its name, and stays one.
-    named = np.unique([rows.since, rows.origin, rows.unusual], axis=1, return_inverse=True)[1]
+    names = [rows.since, rows.origin, rows.unusual]
+    named = np.unique(names, axis=1, return_inverse=True)[1].ravel()
     order = np.lexsort((-strength, named))
     parts = np.split(order, np.flatnonzero(np.diff(named[order])) + 1)
     parts.sort(key=lambda part: -strength[part[0]])

@@ -279,11 +279,13 @@ def workbook_sheet(file: IO[bytes], headers: Headers, opened: ExitStack) -> Shee
             raise InputError(f"is a damaged workbook ({error}); save it again") from None
 
     damage = KeyError, ValueError, OSError, TypeError, IndexError, ParseError, SyntaxError
-    with zipfile.ZipFile(file) as archive:
-        size = os.fstat(file.fileno()).st_size
-        require_modest(sum(each.file_size for each in archive.infolist()), size)
     try:
+        with zipfile.ZipFile(file) as archive:
+            size = os.fstat(file.fileno()).st_size
+            require_modest(sum(each.file_size for each in archive.infolist()), size)
         book = load_workbook(file, read_only=True, data_only=True)
+    except InputError:
+        raise
     except (*damage, RuntimeError) as error:
         raise InputError(
             f"is no .xlsx workbook that can be read ({error}); save it as CSV"
