@@ -4,11 +4,14 @@ import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import closing
+from http.client import HTTPConnection
 from importlib.metadata import version
 
 from fieldfleet.service.config import Config
 from fieldfleet.service.daemon import Daemon
 from fieldfleet.service.embedded import free_port
+from fieldfleet.service.recovery import recover
 from tests.live import Web, live_config, until
 from tests.support import cli
 
@@ -37,6 +40,32 @@ def test_a_long_recovery_reports_answers_keeps_systemd_waiting_and_stops(tmp_pat
         ended.result(30)
     assert not daemon.abandoned
     until(lambda: "recovery" not in [each.name for each in threading.enumerate()])
+
+
+def test_a_connection_made_during_recovery_is_answered_after_it(broker, tmp_path, monkeypatch):
+    may_end = threading.Event()
+
+    def held_up(*arguments):
+        may_end.wait(30)
+        return recover(*arguments)
+
+    monkeypatch.setattr("fieldfleet.service.daemon.recover", held_up)
+    config = Config.load(live_config(tmp_path, broker))
+    daemon, web = Daemon(config), Web(f"http://{config.http.listen}")
+    with ThreadPoolExecutor() as pool, closing(HTTPConnection(*config.http.address, 10)) as kept:
+        pool.submit(asyncio.run, daemon.run())
+        try:
+            until(lambda: web.get("/healthz")[0] == 200)
+            kept.connect()
+            assert not web.ready()
+            may_end.set()
+            until(web.ready)
+            for path in ("/healthz", "/readyz"):
+                kept.request("GET", path)
+                with kept.getresponse() as response:
+                    assert (response.status, bool(response.read())) == (200, True)
+        finally:
+            daemon.stop()
 
 
 def test_a_system_that_it_cannot_run_on_is_refused(tmp_path, monkeypatch):

@@ -46,7 +46,5 @@ def draw_survey(
                 axis.plot(*route.T, color=_COLOURS[index % len(_COLOURS)], linewidth=1.4)
             axis.plot(*panel.routes[0][0], "k^", markersize=9, label="start and end")
             axis.set_title(f"{panel.title}: error {panel.rmse:.3g} {label}")
-            axis.locator_params(nbins=4)
-            axis.ticklabel_format(useOffset=False)
         figure.legend(*axes[0].get_legend_handles_labels(), loc="outside lower center")
         figure.colorbar(shade, ax=axes, label=f"error to expect {label}", shrink=0.8)

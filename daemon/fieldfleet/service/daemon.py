@@ -2,7 +2,6 @@
 
 import asyncio
 import math
-import os
 import threading
 import time
 from collections.abc import Callable, Sequence
@@ -10,10 +9,7 @@ from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextlib import AsyncExitStack, suppress
 from typing import Any
 
-from aiohttp import web
-
 from fieldfleet.engine.engine import Engine
-from fieldfleet.errors import InputError
 from fieldfleet.model.readings import length_of, opening_of
 from fieldfleet.service import systemd
 from fieldfleet.service.backlog import Backlog, Contact
@@ -25,6 +21,7 @@ from fieldfleet.service.http import application
 from fieldfleet.service.intake import Delivery, Intake
 from fieldfleet.service.journal import Journal, readable
 from fieldfleet.service.ledger import Ledger
+from fieldfleet.service.listener import Listener
 from fieldfleet.service.logs import log
 from fieldfleet.service.metrics import Metrics
 from fieldfleet.service.pilot import Pilot, restore_routes
@@ -76,12 +73,14 @@ class Daemon:
         stopped = asyncio.Event()
         self._wake = lambda: self._loop.call_soon_threadsafe(stopped.set)
         async with AsyncExitStack() as cleanup:
+            listener = Listener(self.config, cleanup)
             try:
-                self._assemble(*await self._recovered(cleanup))
+                self._assemble(*await self._recovered(listener, cleanup))
             except Stopped:
                 log.info("stopped while recovering")
                 return
-            await self._serve(application(self.board, self._intake.instruct, self._site), cleanup)
+            app = application(self.board, self._intake.instruct, self._site)
+            self.url = await listener.serve(app)
             self._connect(cleanup)
             tasks = [
                 asyncio.create_task(each)
@@ -102,7 +101,9 @@ class Daemon:
         await asyncio.to_thread(wait, [work], _STOPS_WITHIN)
         self.abandoned = not work.done()
 
-    async def _recovered(self, cleanup: AsyncExitStack) -> tuple[Journal, Engine, int]:
+    async def _recovered(
+        self, listener: Listener, cleanup: AsyncExitStack
+    ) -> tuple[Journal, Engine, int]:
         config, directory = self.config, self.config.storage.dir
 
         def work(progress: Progress) -> tuple[Journal, Engine, int]:
@@ -125,12 +126,11 @@ class Daemon:
         for cluster in config.clusters().values():
             cleanup.push_async_callback(asyncio.to_thread, cluster.close)
         startup = Startup(work, self._stopping)
-        async with AsyncExitStack() as meanwhile:
-            await self._serve(startup.application(), meanwhile)
-            try:
-                return await startup.result()
-            finally:
-                await self._let_finish(startup.ended)
+        self.url = await listener.serve(startup.application())
+        try:
+            return await startup.result()
+        finally:
+            await self._let_finish(startup.ended)
 
     async def _steps(self) -> None:
         timed = self.config.clock.mode == "wall"
@@ -211,21 +211,6 @@ class Daemon:
             ("journal_writable", "0 while readings cannot be stored.", lambda: not intake.problem),
         ):
             self._metrics.gauge(name, meaning).set_function(source)
-
-    async def _serve(self, app: web.Application, cleanup: AsyncExitStack) -> None:
-        runner = web.AppRunner(app, access_log=None, shutdown_timeout=1)
-        await runner.setup()
-        cleanup.push_async_callback(runner.cleanup)
-        host, port = self.config.http.address
-        try:
-            await web.TCPSite(runner, host, port).start()
-        except OSError as error:
-            cause = os.strerror(error.errno) if error.errno and error.errno > 0 else str(error)
-            raise InputError(
-                f"{self.config.path}: http.listen: cannot listen on {self.config.http.listen} "
-                f"({cause}); choose another address"
-            ) from None
-        self.url = f"http://{f'[{host}]' if ':' in host else host}:{runner.addresses[0][1]}"
 
     def _connect(self, cleanup: AsyncExitStack) -> None:
         self._intake.thread.start()

@@ -57,17 +57,20 @@ class Startup(Generic[Result]):
         """It is healthy, and not ready."""
 
         async def answer(request: web.Request) -> web.Response:
-            if request.path == "/healthz":
-                return json_response({"ok": True, "problems": []})
-            if request.path == "/metrics":
-                return web.Response(text=f"# {self._state}\n", status=503)
-            return json_response(
-                {"ok": False, "problems": [self._state], "error": self._state}, 503
-            )
+            response = self._response_to(request.path)
+            response.force_close()  # or a client that keeps its connection would stay with this app
+            return response
 
         app = web.Application()
         app.router.add_get("/{path:.*}", answer)
         return app
+
+    def _response_to(self, path: str) -> web.Response:
+        if path == "/healthz":
+            return json_response({"ok": True, "problems": []})
+        if path == "/metrics":
+            return web.Response(text=f"# {self._state}\n", status=503)
+        return json_response({"ok": False, "problems": [self._state], "error": self._state}, 503)
 
     async def result(self) -> Result:
         """Raises `Stopped` at a request to stop; the work then ends at its next step."""
