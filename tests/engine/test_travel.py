@@ -235,3 +235,18 @@ def test_speed_is_in_true_metres_on_earth():
     target = engine.step(0, NOTHING, [Status("r", 0.5, True, "robot", 10.01, 70.01, 90)]).targets[0]
     ends = engine.model.grid.projection.points([10.01, target.x], [70.01, target.y])
     assert np.linalg.norm(ends[1] - ends[0]) == pytest.approx(90, rel=1e-4)
+
+
+@pytest.mark.parametrize("area", [{}, {"crs": "EPSG:32631"}], ids=["local", "projected"])
+def test_wild_positions_and_speeds_do_not_stop_a_step(area):
+    config, rng = config_of(4, area=area), np.random.default_rng(0)
+    places, speeds = [1, 1, 150, 350, -1e7, 2e7, 1e9, 1e15], [None, None, 0, 5e-324, 1e-9, 1, 1e15]
+    for _ in range(20):
+        engine = config.build_engine(config.build_model())
+        for step in range(5):
+            x, y, *home = rng.choice(places, 4).tolist()
+            speed = rng.choice(speeds)
+            status = Status("a", step + 0.2, True, "robot", x, y, speed, home=tuple(home))
+            taken = readings(("a", step + 0.7, *rng.choice(places, 2), 20))
+            for target in engine.step(step, taken if step % 2 else NOTHING, [status]).targets:
+                assert np.isfinite([target.x, target.y]).all()

@@ -83,7 +83,7 @@ class Engine:
             )
             for name, each in models.items()
         }
-        self.roster = Roster(max(settings.fleet.forget_after, 3 * seconds))
+        self.roster = Roster(max(settings.fleet.forget_after, 3 * seconds), grid)
         self.dispatcher = Dispatcher(grid, settings, terrain, seconds)
         self.posts_to_helm = True  # false where reports and instructions reach it sooner
 

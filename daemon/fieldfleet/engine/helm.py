@@ -47,7 +47,7 @@ class Helm:
     ) -> None:
         self._grid, self._seconds, self.lock = grid, seconds, threading.RLock()
         self._inbox: deque[tuple[Sequence[Event], Readings]] = deque()
-        self._roster, self._robots = Roster(np.inf), dict[str, Robot]()
+        self._roster, self._robots = Roster(np.inf, grid), dict[str, Robot]()
         self.names: frozenset[str] = frozenset()  # of the robots, whose readings it needs
         self._instructed = False  # since the last look at the robots
         self._stirred: set[str] = set()  # robots that have reported since then

@@ -11,6 +11,8 @@ from fieldfleet.model.field import FieldModel
 from fieldfleet.model.grid import Grid
 from fieldfleet.model.readings import Readings
 
+_CREEP = 1e-6  # m/s; a stated speed below this is taken as zero
+
 
 @dataclass(frozen=True)
 class Node:
@@ -72,13 +74,15 @@ def noise_of(nodes: Sequence[Node], model: FieldModel) -> Floats:
 
 
 class Roster:
-    def __init__(self, forget_after: float) -> None:
+    def __init__(self, forget_after: float, grid: Grid | None = None) -> None:
+        """With a grid, coordinates that are no place count as not given."""
+        self._grid = grid
         self.nodes: dict[str, Node] = {}
         self.forget_after = forget_after
 
     def hear(self, statuses: Iterable[Status], readings: Readings) -> None:
         for status in statuses:
-            self._hear_status(status)
+            self._hear_status(self._credible(status))
         order = np.lexsort((readings.y, readings.x, readings.time))
         for name, index in dict(zip(readings.node[order], order, strict=True)).items():
             self._hear_reading(name, *(float(column[index]) for column in readings[1:]))
@@ -95,6 +99,18 @@ class Roster:
                     stated = float(variance) if np.isfinite(variance) else stated
                     probes[quantity] = quantity, float(time), stated
                 self.nodes[name] = replace(node, probes=tuple(sorted(probes.values())))
+
+    def _is_a_place(self, x: float, y: float) -> bool:
+        return self._grid is None or self._grid.is_a_place(x, y)
+
+    def _credible(self, status: Status) -> Status:
+        if status.speed is not None and status.speed < _CREEP:
+            status = replace(status, speed=0.0)
+        if status.home is not None and not self._is_a_place(*status.home):
+            status = replace(status, home=None)
+        if status.x is None or status.y is None or self._is_a_place(status.x, status.y):
+            return status
+        return replace(status, x=None, y=None)
 
     def _hear_status(self, status: Status) -> None:
         node = self.nodes.get(status.node) or Node(status.node)
@@ -132,7 +148,9 @@ class Roster:
     def _hear_reading(
         self, name: str, time: float, x: float, y: float, _value: float, variance: float
     ) -> None:
-        node = self.nodes.get(name) or Node(name)
+        node = self.nodes.setdefault(name, Node(name))
+        if not self._is_a_place(x, y):
+            return
         moved = time >= node.located
         self.nodes[name] = replace(
             node,

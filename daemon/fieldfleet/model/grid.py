@@ -22,6 +22,7 @@ OUTSIDE = -1
 
 # Checked before anything is allocated, so that a slip in `pixel` is refused at once.
 MAX_PIXELS = 100_000_000
+_FURTHEST = 1e9  # from the area, in its own units: several times round the Earth in feet
 
 # One bearing and scale serve a grid if they misplace a journey by at most this share of its length.
 EVEN_WITHIN = 0.01
@@ -229,6 +230,15 @@ class Grid:
 
     def points(self, row: ArrayLike, col: ArrayLike) -> Floats:
         return self.projection.points(*self.coordinates(row, col))
+
+    def is_a_place(self, x: float, y: float) -> bool:
+        """False for coordinates so wild that no distance to them can be measured."""
+        west, south, east, north = self.bounds
+        beyond = max(west - x, x - east, south - y, y - north)
+        if beyond <= 0:
+            return True
+        with np.errstate(invalid="ignore"):
+            return beyond < _FURTHEST and bool(np.isfinite(self.projection.points(x, y)).all())
 
     def offset_distances(self, down: Ints, across: Ints) -> Floats:
         """(down, across) metres spanned by so many rows and columns, at the centre of the grid."""

@@ -240,6 +240,12 @@ class Journal(NodeTables, EventTables):
         with closing(connect(self.directory, read_only=True)) as database:
             yield from self._chunks(database.execute(query, values))
 
+    def earliest_time(self) -> float | None:
+        """Of the readings that came on time."""
+        query = f"SELECT min(time) FROM readings WHERE {_USABLE}"
+        (found,) = self._database.execute(query).fetchone()
+        return None if found is None else float(found)
+
     def first_belated(self, start: float, end: float) -> float | None:
         query = (
             f"SELECT min(time) FROM readings WHERE {_BELATED} AND seq > ? AND +time BETWEEN ? AND ?"

@@ -46,7 +46,7 @@ class StoredPeriod(NamedTuple):
 
 
 def stored_period(config: Config, first: int | None, last: int | None) -> StoredPeriod:
-    """With no first or last step, as far as the journal goes."""
+    """With no first or last step, as far as the journal's readings and steps go."""
     config, given = in_stored_order(config)
     directory, seconds, grid = config.storage.dir, config.clock.step, given[config.first].grid
     with (
@@ -75,7 +75,10 @@ def stored_period(config: Config, first: int | None, last: int | None) -> Stored
 def _within(
     held: range, first: int | None, last: int | None, journal: Journal, seconds: float
 ) -> range:
-    start, stop = held.start if first is None else first, held.stop if last is None else last + 1
+    if first is None:
+        # A lockstep daemon starts at step 0, which may be decades before its first reading.
+        first = max(held.start, step_of(journal.earliest_time() or 0, seconds))
+    start, stop = first, held.stop if last is None else last + 1
     if start < held.start and (
         early := journal.first_belated(opening_of(start, seconds), math.inf)
     ):
