@@ -21,6 +21,7 @@ NAMES = [
     "reading",
     "quantities",
     "hindsight",
+    "waits",
     "scale",
 ]
 PAGE = Path(__file__).parent.parent / "docs" / "benchmarks.md"

@@ -69,6 +69,8 @@ def test_a_week_of_downtime_uses_the_backlog_and_sends_no_stale_target(broker, t
         with daemon_thread(path) as web:
             peer.latest("nodes/r/target")
             assert all(each["expires"] > restarted for each in peer.heard["nodes/r/target"] if each)
+            # Targets go out before the step's map is shown.
+            until(lambda: web.json(PROBE)["step"] * 0.2 > restarted - 1)
             mean = web.json("/api/v1/estimate?x=250&y=250")["mean"]
     assert mean == pytest.approx(20 + 10 * 0.951, abs=0.02)
 

@@ -20,6 +20,8 @@ from fieldfleet.estimation.tiling import Tiling
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.readings import Readings, step_of
 
+_REVISIONS_PAY_FROM = 1000  # sites
+
 Saved = tuple[int, Mapping[str, Floats]]  # a step, and an estimator's arrays
 Hosting = Callable[[Tiling, int], Host]
 
@@ -54,7 +56,8 @@ class Quantity:
             bounds=settings.bounds,
             for_an_alarm=settings.threshold is not None,
         )
-        self.tracker = Tracker(estimator, late, anchor_bytes // sizing.belief_bytes)
+        trace_bytes = anchor_bytes // 2 if model.grid.sites >= _REVISIONS_PAY_FROM else 0
+        self.tracker = Tracker(estimator, late, anchor_bytes // sizing.belief_bytes, trace_bytes)
         self.coverage = CoverageMonitor(model, settings.coverage, snapshots)
         self.rota = DutyRota(model.grid, settings)
         sites = watch_sites(settings.watch, model.grid).tolist()

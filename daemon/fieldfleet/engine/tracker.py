@@ -2,25 +2,35 @@
 
 The estimate depends only on which readings were taken when, not on when they arrived. For that the
 tracker keeps the readings of the last `late_steps` steps, and a few past estimators to rerun from.
+Where each step since has left a trace, the rerun is a revision, which costs far less.
 """
 
 import math
 from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import replace
+from typing import Any, cast
 
 import numpy as np
 
 from fieldfleet.engine.bounds import Bounds
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.events import Change, Ruling
+from fieldfleet.estimation.belief import Belief
+from fieldfleet.estimation.dense import DenseBelief
+from fieldfleet.estimation.revision import Course, RevisedBelief, TooMuchChanged, Trace, trace_of
+from fieldfleet.model.grid import OUTSIDE
 from fieldfleet.model.readings import Readings, step_of, steps_of
 
 
 class Tracker:
-    def __init__(self, start: Estimator, late_steps: int, anchors: int) -> None:
+    def __init__(
+        self, start: Estimator, late_steps: int, anchors: int, trace_bytes: int = 0
+    ) -> None:
         self._late_steps = late_steps
         self._stride = math.ceil(max(late_steps, 1) / max(anchors, 1))
+        self._trace_bytes = trace_bytes // (late_steps + self._stride)  # for one step
         self.awaited = math.inf  # a step after which readings may still come, however late
         self.on_step: Callable[[int], object] = int  # is told of each step that it moves on from
         self.restart(start)
@@ -30,6 +40,7 @@ class Tracker:
         self._readings: dict[int, Readings] = {}
         self._others: dict[str, dict[int, Readings]] = {}  # of the other quantities, by name
         self._changes: dict[int, list[Change]] = {}
+        self._traces: dict[int, Trace] = {}
         self._next: Estimator | None = None
 
     def republish(self, bounds: Bounds, for_an_alarm: bool) -> None:
@@ -65,23 +76,21 @@ class Tracker:
         filed, step = self._file(readings, self._readings), max(step, self.current.step)
         for name, theirs in (others or {}).items():
             filed |= self._file(theirs, self._others.setdefault(name, {})) & self._readings.keys()
-        touched = min(filed, default=math.inf)
+        touched, changed = min(filed, default=math.inf), math.inf
         for change in changes:
             when = max(
                 step_of(change.time, self.current.belief.model.step_seconds), self.settled.step + 1
             )
             self._changes.setdefault(when, []).append(change)
-            touched = min(touched, when)
-        if touched <= self.current.step:
-            self._anchors = [each for each in self._anchors if each.step < touched]
-            self.current, self._next = self._anchors[-1], None
+            changed = min(changed, when)
+        if min(touched, changed) <= self.current.step:
+            self._go_back(min(touched, changed), only_readings=changed > self.current.step)
         # Stopping at the edge of the late window gives a checkpoint there, however long the gap.
         edge = [step - self._late_steps] if step - self.current.step > self._late_steps else []
         if self.current.step < self.awaited < step - self._late_steps:
             edge.append(int(self.awaited))
-        due = {
-            each for each in (*self._readings, *self._changes) if self.current.step < each < step
-        }
+        stops = (*self._readings, *self._changes, *self._traces)
+        due = {each for each in stops if self.current.step < each < step}
         for stop in sorted({*due, *edge, step}):
             if stop > self.current.step:
                 self._move_to(stop, window_start=step - self._late_steps)
@@ -102,10 +111,42 @@ class Tracker:
             by_step[step] = Readings.joined([*earlier, readings.where(rows)])
         return set(distinct.tolist())
 
+    def _go_back(self, touched: float, only_readings: bool) -> None:
+        """To the anchor before that step or, by way of a revision, on to where it was."""
+        outdated = {e.step: e.belief for e in (*self._anchors, self.current) if e.step >= touched}
+        anchored, last = {each.step for each in self._anchors}, self.current.step
+        self._anchors = [each for each in self._anchors if each.step < touched]
+        self.current, self._next = self._anchors[-1], None
+        steps = range(self.current.step + 1, last + 1)
+        if only_readings and all(step in self._traces for step in steps):
+            with suppress(TooMuchChanged):
+                self._revise(steps, outdated, anchored)
+
+    def _revise(self, steps: range, outdated: dict[int, Belief], anchored: set[int]) -> None:
+        """Empties `outdated`, the earlier run's beliefs, so that their memory is used again."""
+        start = cast(DenseBelief, self.current.belief)
+        course = Course(start, {step: self._traces[step] for step in steps})
+        state = replace(self.current, belief=RevisedBelief.after(course))
+        for step in steps:
+            state = self._closed(state.predict(), is_next=True)
+            if step in outdated:
+                course.whole = cast(DenseBelief, outdated.pop(step))
+                self.current = _made_whole(state, course.whole)
+                if step in anchored:
+                    self._anchors.append(self.current)
+
     def _move_to(self, step: int, window_start: int) -> None:
         self.on_step(self.current.step)
         gap = step - self.current.step
-        state = self.next() if gap == 1 else self.current.predict(gap)
+        ahead = self.next() if gap == 1 else self.current.predict(gap)
+        self.current, self._next = self._closed(ahead, is_next=gap == 1), None
+        if step <= window_start or step - self._anchors[-1].step >= self._stride:
+            self._anchors.append(self.current)
+        self._drop_anchors(window_start)
+
+    def _closed(self, ahead: Estimator, is_next: bool) -> Estimator:
+        """The prediction for a step, after that step's readings and changes."""
+        state, step = ahead, ahead.step
         changes = self._changes.get(step, ())
         for ruling in (each for each in changes if isinstance(each, Ruling)):
             state = state.changed(ruling)
@@ -115,10 +156,17 @@ class Tracker:
                 state = state.beside(others)
         for change in (each for each in changes if not isinstance(each, Ruling)):
             state = state.changed(change)
-        self.current, self._next = state, None
-        if step <= window_start or step - self._anchors[-1].step >= self._stride:
-            self._anchors.append(state)
-        self._drop_anchors(window_start)
+        self._traces.pop(step, None)
+        if is_next and self._trace_bytes and (trace := self._trace(ahead, state)):
+            self._traces[step] = trace
+        return state
+
+    def _trace(self, ahead: Estimator, state: Estimator) -> Trace | None:
+        grid, sites = ahead.model.grid, state.folded.sites
+        if readings := self._readings.get(ahead.step):
+            sites = np.setdiff1d(np.r_[sites, grid.site_at(readings.x, readings.y)], OUTSIDE)
+        trace = trace_of(ahead.belief, state.belief, ahead.wind, sites)
+        return trace if trace and trace.size(state.wind) <= self._trace_bytes else None
 
     def _drop_anchors(self, window_start: int) -> None:
         """Of those before the late window, its own and the one for awaited readings are kept."""
@@ -127,3 +175,11 @@ class Tracker:
         awaited = max(bisect_right(steps, self.awaited) - 1, 0)
         older = [self._anchors[awaited]] if awaited < own else []
         self._anchors = older + self._anchors[own:]
+        self._traces = {n: each for n, each in self._traces.items() if n > steps[own]}
+
+
+def _made_whole(state: Estimator, earlier: DenseBelief) -> Estimator:
+    beliefs = {"belief": state.belief, "credulous": state.credulous}
+    revised = {name: each for name, each in beliefs.items() if isinstance(each, RevisedBelief)}
+    whole: dict[str, Any] = {name: each.made_whole(earlier) for name, each in revised.items()}
+    return replace(state, **whole)

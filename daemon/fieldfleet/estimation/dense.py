@@ -44,7 +44,7 @@ class DenseBelief:
     moving: Floats  # mean of v
     moving_covariance: Floats  # Mv
     fresh: Floats  # mean of s
-    moving_gain: Floats  # V, over this step's readings; kept only if there is an s
+    moving_gain: Floats  # V, over this step's readings
     fresh_gain: Floats  # S
 
     @classmethod
@@ -94,7 +94,7 @@ class DenseBelief:
         if self._forgets_in(steps):
             return np.zeros_like(columns)
         for transition in self._moves(steps, wind, last_first=True):
-            columns = transition.back(columns)
+            columns = transition.operator.back(columns)
         return columns
 
     def _moves(
@@ -142,8 +142,17 @@ class DenseBelief:
             summed += self._factors[part, sites, None] * stacked[sites + part * size]
         return summed
 
+    def moving_rows(self, sites: Ints) -> Floats:
+        """(sites, state) covariance of the moving part of the field with v, as a new array."""
+        return self._at(self.moving_covariance, sites)
+
+    def moving_variance(self) -> Floats:
+        factors = self._factors
+        by_parts = self.moving_covariance.reshape(*factors.shape, *factors.shape)
+        return np.asarray(np.einsum("psqs,ps,qs->s", by_parts, factors, factors))
+
     def with_state(self, sites: Ints) -> Floats:
-        rows = self._at(self.moving_covariance, sites)
+        rows = self.moving_rows(sites)
         if self.model.stationary is not None:
             rows -= self.fresh_gain[sites] @ self.moving_gain.T
         return rows
@@ -152,7 +161,7 @@ class DenseBelief:
         return replace(
             self,
             moving=self.moving + gain @ surprise,
-            moving_covariance=_less_outer(self.moving_covariance, gain),
+            moving_covariance=plus_product(self.moving_covariance, -gain, gain),
         )
 
     def update(self, observations: Observations) -> Self:
@@ -168,13 +177,13 @@ class DenseBelief:
         surprise = whiten @ (values - self.mean()[sites])
         gain = (whiten @ with_state).T
         updated = self.informed(gain, surprise)
+        updated = replace(updated, moving_gain=np.hstack([self.moving_gain, gain]))
         if with_fresh is None:
             return updated
         fresh_gain = (whiten @ with_fresh).T
         return replace(
             updated,
             fresh=self.fresh + fresh_gain @ surprise,
-            moving_gain=np.hstack([self.moving_gain, gain]),
             fresh_gain=np.hstack([self.fresh_gain, fresh_gain]),
         )
 
@@ -205,9 +214,7 @@ class DenseBelief:
         return self.model.mean_at(self.step) + moving + self.fresh
 
     def variance(self) -> Floats:
-        factors = self._factors
-        by_parts = self.moving_covariance.reshape(*factors.shape, *factors.shape)
-        variance: Floats = np.einsum("psqs,ps,qs->s", by_parts, factors, factors)
+        variance = self.moving_variance()
         if self.model.stationary is not None:
             moving_gain = self._at(self.moving_gain, self._everywhere)
             learned = (self.fresh_gain * (self.fresh_gain + 2 * moving_gain)).sum(axis=1)
@@ -231,12 +238,13 @@ class DenseBelief:
         return type(self)(self.transitions, step, *(arrays[name] for name in self.save()))
 
 
-def _less_outer(matrix: Floats, gain: Floats) -> Floats:
+def plus_product(matrix: Floats, left: Floats, right: Floats) -> Floats:
+    """matrix + left·rightᵀ, where that is a covariance."""
     result = empty_square(len(matrix))
     # Both triangles, which is quicker than mirroring one.
     for part in slices(len(matrix)):
-        np.matmul(gain[part], gain.T, out=result[part])
-        np.subtract(matrix[part], result[part], out=result[part])
+        np.matmul(left[part], right.T, out=result[part])
+        np.add(matrix[part], result[part], out=result[part])
     np.fill_diagonal(result, np.maximum(result.diagonal(), 0))
     return result
 

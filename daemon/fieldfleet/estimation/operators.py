@@ -16,6 +16,9 @@ class Operator(Protocol):
     def right(self, rows: Floats) -> Floats:
         """rows @ Hᵀ, for (k, sites) rows, as a new array."""
 
+    def back(self, columns: Floats) -> Floats:
+        """Hᵀ @ columns, as a new array."""
+
 
 @dataclass(frozen=True)
 class Scaling:
@@ -27,6 +30,9 @@ class Scaling:
     def right(self, rows: Floats) -> Floats:
         return self.factor * rows
 
+    def back(self, columns: Floats) -> Floats:
+        return self.factor * columns
+
 
 @dataclass(frozen=True, eq=False)
 class Explicit:
@@ -37,6 +43,9 @@ class Explicit:
 
     def right(self, rows: Floats) -> Floats:
         return self.left(rows.T).T
+
+    def back(self, columns: Floats) -> Floats:
+        return np.asarray(self.matrix.T @ columns)
 
 
 @dataclass(frozen=True, eq=False)
@@ -64,6 +73,9 @@ class Separable:
         moved = rows.reshape(-1, grid.cols) @ self.across.T
         return (self.down @ moved.reshape(count, *grid.shape)).reshape(count, grid.size)
 
+    def back(self, columns: Floats) -> Floats:
+        return Separable(self.grid, self.down.T, self.across.T).left(columns)
+
 
 @dataclass(frozen=True, eq=False)
 class WithInflow:
@@ -84,6 +96,11 @@ class WithInflow:
         moved[:, self.receivers] += rows[:, self.sources] @ self.weights.T
         return moved
 
+    def back(self, columns: Floats) -> Floats:
+        moved = self.inner.back(columns)
+        moved[self.sources] += self.weights.T @ columns[self.receivers]
+        return moved
+
 
 @dataclass(frozen=True, eq=False)
 class WithLowRank:
@@ -98,3 +115,12 @@ class WithLowRank:
 
     def right(self, rows: Floats) -> Floats:
         return self.inner.right(rows) + rows @ self.seen.T @ self.response.T
+
+    def back(self, columns: Floats) -> Floats:
+        return self.inner.back(columns) + self.seen.T @ (self.response.T @ columns)
+
+
+def bytes_in(operator: Operator) -> int:
+    """Of its dense arrays."""
+    own = sum(each.nbytes for each in vars(operator).values() if isinstance(each, np.ndarray))
+    return own + bytes_in(operator.inner) if isinstance(operator, WithInflow | WithLowRank) else own

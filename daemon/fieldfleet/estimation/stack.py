@@ -27,6 +27,10 @@ class SideBySide:
     def right(self, rows: Floats) -> Floats:
         return self.left(rows.T).T
 
+    def back(self, columns: Floats) -> Floats:
+        blocks = np.split(columns, len(self.operators))
+        return np.vstack([h.back(each) for h, each in zip(self.operators, blocks, strict=True)])
+
 
 @dataclass(frozen=True, eq=False)
 class StackedTransition:
@@ -38,10 +42,6 @@ class StackedTransition:
 
     def move(self, vector: Floats) -> Floats:
         return self.operator.left(vector[:, None])[:, 0]
-
-    def back(self, columns: Floats) -> Floats:
-        blocks = np.split(columns, len(self.parts))
-        return np.vstack([part.back(each) for part, each in zip(self.parts, blocks, strict=True)])
 
     def propagate(self, covariance: Floats) -> Floats:
         result, size = empty_square(len(covariance)), len(covariance) // len(self.parts)

@@ -2,10 +2,8 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from scipy.sparse import csr_array
 
 from fieldfleet.arrays import Floats
 from fieldfleet.estimation.border import Stencil, open_border, split_at_border
@@ -17,7 +15,6 @@ from fieldfleet.model.covariance import KernelCovariance
 from fieldfleet.model.dynamics import Drift, Modes, Propagator, Wind
 from fieldfleet.model.field import FieldModel
 
-_SPARSE = 0.03  # of a matrix's entries
 _NUGGET = 1e-5  # share of the variance; keeps a smooth prior from extrapolating wildly
 
 
@@ -28,15 +25,6 @@ class Transition:
 
     def move(self, vector: Floats) -> Floats:
         return self.operator.left(vector[:, None])[:, 0]
-
-    @cached_property
-    def _transposed(self) -> Any:
-        matrix = self.operator.right(np.eye(len(self.noise)))
-        return csr_array(matrix) if np.count_nonzero(matrix) < _SPARSE * matrix.size else matrix
-
-    def back(self, columns: Floats) -> Floats:
-        """Hᵀ·columns"""
-        return np.asarray(self._transposed @ columns)
 
     def propagate(self, covariance: Floats) -> Floats:
         return sandwich(self.operator, covariance, self.noise)

@@ -223,6 +223,9 @@ class Modes:
     def right(self, rows: Floats) -> Floats:
         return self.persistence * rows + rows @ self.patterns.T @ self.response.T
 
+    def back(self, columns: Floats) -> Floats:
+        return self.persistence * columns + self.patterns.T @ (self.response.T @ columns)
+
     @property
     def radius(self) -> float:
         """The slowest rate at which anything fades."""
