@@ -180,15 +180,14 @@ def run():
         "0, 0",
         not lost + twice,
     )
-    bare, durable = (
-        sorted(rate(90_000) for _ in range(3))[1] for rate in (bare_rate, durable_rate)
-    )
-    measured = f"{durable:,.0f}/s against {bare:,.0f}/s: {durable / bare:.0%}"
+    rates = [(durable_rate(90_000), bare_rate(90_000)) for _ in range(3)]
     yield Row(
-        "Durable single readings against a bare paho subscriber",
-        measured,
-        "≥ 70%",
-        durable >= 0.7 * bare,
+        "Durable single readings against a bare paho subscriber, three runs",
+        "; ".join(
+            f"{ours:,.0f}/s against {bare:,.0f}/s: {ours / bare:.0%}" for ours, bare in rates
+        ),
+        "≥ 90% in each",
+        all(ours >= 0.9 * bare for ours, bare in rates),
     )
     batched = durable_rate(1_000_000, 1000)
     yield Row(

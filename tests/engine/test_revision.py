@@ -87,7 +87,8 @@ def test_one_late_reading_moves_no_covariance_again(tmp_path, kind, propagations
         run(model, rows, [delay * (row[:2] == ("n0", 9.5)) for row in rows], trace_bytes)
         counts.append(len(propagations) - sum(counts))
     punctual, revised, rerun = counts
-    assert revised <= punctual + 1 and rerun >= punctual + 10
+    assert revised <= punctual + 1
+    assert rerun >= punctual + 10
 
 
 def test_an_engine_of_a_thousand_pixels_revises(propagations):

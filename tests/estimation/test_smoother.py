@@ -107,4 +107,5 @@ def test_memory_hardly_grows_with_the_record(monkeypatch):
             pass
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    assert peaks[1] < 2 * peaks[0]
+    assert peaks[1] < np.sqrt(480 / 60) * peaks[0]
+    assert peaks[1] < 480 * 8 * model.grid.sites**2 / 8  # an eighth of a covariance a step

@@ -22,6 +22,8 @@ from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings
 from fieldfleet.engine.threshold import Exceedance
 from fieldfleet.engine.tracker import Tracker
+from fieldfleet.estimation.cores import own_threads
+from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.model.field import FieldModel
 from fieldfleet.model.quantities import by_quantity
@@ -165,7 +167,7 @@ class Engine:
         """Closes `step` and any skipped before it. `phase` wraps each part, for timing."""
         now, quantities = opening_of(step + 1, self.model.step_seconds), self.quantities
         taken = self._of_each(readings)
-        with single_thread() if self.model.grid.sites < _THREADS_PAY_FROM else nullcontext():
+        with self._threads():
             with phase("update"):
                 statuses = (each for each in events if isinstance(each, Status))
                 taken[self.first] = self.roster.with_stated_noise(taken[self.first], statuses)
@@ -191,6 +193,13 @@ class Engine:
             for name in quantities
         )
         return replace(first, further=further)
+
+    def _threads(self) -> AbstractContextManager[object]:
+        if self.model.grid.sites < _THREADS_PAY_FROM:
+            return single_thread()
+        # The other beliefs spend their time in large products, which BLAS shares out by itself.
+        beliefs = (each.tracker.current.belief for each in self.quantities.values())
+        return own_threads() if all(isinstance(e, DenseBelief) for e in beliefs) else nullcontext()
 
     def _of_each(self, readings: AllReadings) -> dict[str, Readings]:
         given, nothing = by_quantity(readings, self.first), Readings.of([])

@@ -6,6 +6,7 @@ suspect if none can say. It is faulty only on evidence that no field can explain
 
 from dataclasses import dataclass
 from enum import IntEnum
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -126,11 +127,14 @@ class Health:
 
     def of(self, nodes: NDArray[np.str_]) -> Records:
         """A copy of each node's record."""
-        found, index = _strangers(len(nodes)), np.searchsorted(self.nodes, nodes)
+        index = np.searchsorted(self.nodes, nodes)
         known = index < len(self.nodes)
         known[known] = self.nodes[index[known]] == nodes[known]
-        found[known] = self.records[index[known]]
-        return found
+        return self._and_a_stranger.take(np.where(known, index, -1))
+
+    @cached_property
+    def _and_a_stranger(self) -> Records:
+        return np.concatenate([self.records, _strangers(1)])
 
     def with_records(self, nodes: NDArray[np.str_], records: Records, step: int) -> "Health":
         others = ~np.isin(self.nodes, nodes) & (self.records["step"] > step - _FORGOTTEN_AFTER)

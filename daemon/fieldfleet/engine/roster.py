@@ -148,7 +148,9 @@ class Roster:
     def _hear_reading(
         self, name: str, time: float, x: float, y: float, _value: float, variance: float
     ) -> None:
-        node = self.nodes.setdefault(name, Node(name))
+        if name not in self.nodes:
+            self.nodes[name] = Node(name)
+        node = self.nodes[name]
         if not self._is_a_place(x, y):
             return
         moved = time >= node.located

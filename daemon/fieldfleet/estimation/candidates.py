@@ -6,6 +6,7 @@ import numpy as np
 
 from fieldfleet.arrays import Floats, Ints, sum_by
 from fieldfleet.estimation.belief import Belief
+from fieldfleet.estimation.cores import meanwhile
 
 # On a larger grid the sum in G runs over a lattice of this many sites.
 EXACT_SUM_SITES = 5000
@@ -23,7 +24,9 @@ class Candidates(NamedTuple):
 def from_rows(among: Floats, rows: Floats, variance: Floats, importance: Floats) -> Candidates:
     """`rows` is the covariance of each candidate with what is estimated, which has `variance`."""
     weighted = rows * np.sqrt(importance)
-    return Candidates(among, weighted @ weighted.T, float(variance @ importance))
+    first, second = np.array_split(weighted, 2, axis=1)
+    other_half = meanwhile(lambda: second @ second.T)
+    return Candidates(among, first @ first.T + other_half(), float(variance @ importance))
 
 
 def describe(belief: Belief, sites: Ints, importance: Floats) -> Candidates:

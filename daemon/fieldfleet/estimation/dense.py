@@ -21,6 +21,7 @@ import numpy as np
 
 from fieldfleet.arrays import Floats, Ints
 from fieldfleet.estimation.belief import NOISE_FLOOR, Observations
+from fieldfleet.estimation.cores import share_out
 from fieldfleet.estimation.linalg import slices, whitener
 from fieldfleet.estimation.operators import Scaling
 from fieldfleet.estimation.recycling import empty_square
@@ -241,10 +242,13 @@ class DenseBelief:
 def plus_product(matrix: Floats, left: Floats, right: Floats) -> Floats:
     """matrix + left·rightᵀ, where that is a covariance."""
     result = empty_square(len(matrix))
+
     # Both triangles, which is quicker than mirroring one.
-    for part in slices(len(matrix)):
+    def work(part: slice) -> None:
         np.matmul(left[part], right.T, out=result[part])
-        np.add(matrix[part], result[part], out=result[part])
+        result[part] += matrix[part]
+
+    share_out(work, slices(len(matrix)))
     np.fill_diagonal(result, np.maximum(result.diagonal(), 0))
     return result
 

@@ -1,7 +1,7 @@
 """Matrix steps that stay sound when the matrix is nearly singular, and small when it is large."""
 
 from collections.abc import Iterator
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from functools import cache
 from typing import Any
 
@@ -22,13 +22,12 @@ def slices(count: int, size: int = BLOCK) -> Iterator[slice]:
 
 def cholesky(matrix: Floats) -> Floats:
     """The lower factor, after adding as little to the diagonal as rounding makes necessary."""
+    with suppress(np.linalg.LinAlgError):
+        return np.linalg.cholesky(matrix)
     scale = float(np.abs(matrix.diagonal()).max(initial=0)) or 1.0
-    for jitter in (0.0, *np.logspace(-14, 0, 8)):
-        try:
-            nudged = matrix + jitter * scale * np.eye(len(matrix)) if jitter else matrix
-            return np.linalg.cholesky(nudged)
-        except np.linalg.LinAlgError:
-            continue
+    for jitter in np.logspace(-14, 0, 8):
+        with suppress(np.linalg.LinAlgError):
+            return np.linalg.cholesky(matrix + jitter * scale * np.eye(len(matrix)))
     raise FloatingPointError("a covariance is no longer positive semidefinite")
 
 
@@ -45,10 +44,14 @@ def whitener(matrix: Floats) -> Floats:
 def mirror(matrix: Floats) -> Floats:
     """Copies the upper triangle over the lower, in place."""
     for part in slices(len(matrix)):
-        matrix[part.stop :, part] = matrix[part, part.stop :].T
-        corner = matrix[part, part]
-        corner[...] = np.triu(corner) + np.triu(corner, 1).T
+        mirror_rows(matrix, part)
     return matrix
+
+
+def mirror_rows(matrix: Floats, part: slice) -> None:
+    matrix[part.stop :, part] = matrix[part, part.stop :].T
+    corner = matrix[part, part]
+    corner[...] = np.triu(corner) + np.triu(corner, 1).T
 
 
 def whole(covariance: Covariance) -> Floats:
@@ -73,6 +76,11 @@ def nearest_covariance(matrix: Floats, scale: float) -> Floats:
 @cache
 def _thread_pools() -> Any:
     return ThreadpoolController()
+
+
+def blas_threads() -> int:
+    pools = _thread_pools().select(user_api="blas").lib_controllers
+    return min((int(each.num_threads) for each in pools), default=1)
 
 
 def single_thread() -> AbstractContextManager[Any]:

@@ -7,6 +7,7 @@ to the system, and faulting their pages in again takes longer than the arithmeti
 import mmap
 import weakref
 from collections import deque
+from contextlib import suppress
 
 import numpy as np
 
@@ -26,6 +27,8 @@ def empty_square(size: int) -> Floats:
         memory = None
     if memory is None or len(memory) != needed:
         memory = mmap.mmap(-1, needed, access=mmap.ACCESS_COPY)
+        with suppress(AttributeError, OSError):  # only Linux has huge pages, and not always
+            memory.madvise(mmap.MADV_HUGEPAGE)
     # Every view of the result keeps `flat` alive, so the memory is spare only once all have gone.
     flat = np.frombuffer(memory)
     weakref.finalize(flat, _spare.append, memory)

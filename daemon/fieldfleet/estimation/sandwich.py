@@ -4,37 +4,55 @@ Only the upper triangle is computed, a few rows at a time so that they stay in c
 mirrored. The result is the only large array that is made.
 """
 
+from functools import partial
+
 import numpy as np
 
 from fieldfleet.arrays import Floats
-from fieldfleet.estimation.linalg import mirror, slices
+from fieldfleet.estimation.cores import meanwhile, share_out
+from fieldfleet.estimation.linalg import mirror_rows, slices
 from fieldfleet.estimation.operators import Operator, Scaling, Separable, WithInflow
 from fieldfleet.estimation.recycling import empty_square
 from fieldfleet.model.dynamics import Modes
 
+_FINISHED_AT_ONCE = 64  # rows
+
 
 def sandwich(operator: Operator, matrix: Floats, added: Floats | None = None) -> Floats:
-    result = empty_square(len(matrix))
+    result, size = empty_square(len(matrix)), len(matrix)
     if isinstance(operator, Scaling):
-        for part in slices(len(matrix), 32):
-            np.multiply(matrix[part], operator.factor**2, out=result[part])
-            if added is not None:
-                result[part] += added[part]
+        share_out(partial(_scale, operator.factor**2, matrix, added, result), slices(size, 32))
         return result
-    result.fill(0)
-    _upper(operator, matrix, result)
+    inflow = None
+    if isinstance(operator, WithInflow):
+        worked_out = meanwhile(partial(_Inflow, operator, matrix))
+        _upper(operator.inner, matrix, result)
+        inflow = worked_out()
+    else:
+        _upper(operator, matrix, result)
+    share_out(partial(_finish, inflow, added, result), slices(size, _FINISHED_AT_ONCE))
+    return result
+
+
+def _scale(by: float, matrix: Floats, added: Floats | None, result: Floats, part: slice) -> None:
+    np.multiply(matrix[part], by, out=result[part])
     if added is not None:
-        for part in slices(len(matrix), 32):
-            result[part, part.start :] += added[part, part.start :]
-    return mirror(result)
+        result[part] += added[part]
+
+
+def _finish(inflow: "_Inflow | None", added: Floats | None, result: Floats, part: slice) -> None:
+    if inflow is not None:
+        inflow.add_to(result, part)
+    if added is not None:
+        result[part, part.start :] += added[part, part.start :]
+    mirror_rows(result, part)
 
 
 def _upper(operator: Operator, matrix: Floats, result: Floats) -> None:
-    if isinstance(operator, WithInflow):
-        _upper(operator.inner, matrix, result)
-        _add_inflow(operator, matrix, result)
-    elif isinstance(operator, Separable) and operator.grid.mask is None:
-        _separable(operator, matrix, result)
+    """Fills the upper triangle, and below it the squares that `_finish` works on."""
+    if isinstance(operator, Separable) and operator.grid.mask is None:
+        work = partial(_separable, operator, matrix, result)
+        share_out(work, range(operator.grid.rows))
     elif isinstance(operator, Modes):
         _low_rank(operator, matrix, result)
     else:
@@ -44,41 +62,42 @@ def _upper(operator: Operator, matrix: Floats, result: Floats) -> None:
             result[:, part] = operator.left(result[:, part])
 
 
-def _separable(operator: Separable, matrix: Floats, result: Floats) -> None:
-    """One row of the grid at a time. Drift is banded, so a row draws on only a few others."""
+def _separable(operator: Separable, matrix: Floats, result: Floats, row: int) -> None:
+    """For one row of the grid. Drift is banded, so it draws on only a few others."""
     (rows, cols), down, across = operator.grid.shape, operator.down, operator.across
     by_row, used = matrix.reshape(rows, cols, -1), down != 0
-    for row in range(rows):
-        out = result[row * cols : (row + 1) * cols]
-        sources = np.flatnonzero(used[row])
-        if not len(sources):
-            continue
-        near = np.s_[sources[0] : sources[-1] + 1]
-        first = int(used[row:].any(axis=0).argmax())
-        mixed = down[row, near] @ by_row[near, :, first * cols :].transpose(1, 0, 2)
-        moved = (across @ mixed).reshape(-1, cols) @ across.T
-        out[:, row * cols :] = (down[row:, first:] @ moved.reshape(cols, -1, cols)).reshape(
-            cols, -1
-        )
+    out, sources = result[row * cols : (row + 1) * cols], np.flatnonzero(used[row])
+    out[:, max(row * cols - _FINISHED_AT_ONCE, 0) : row * cols] = 0  # `_finish` adds to it
+    if not len(sources):
+        out[:, row * cols :] = 0
+        return
+    near = np.s_[sources[0] : sources[-1] + 1]
+    first = int(used[row:].any(axis=0).argmax())
+    mixed = down[row, near] @ by_row[near, :, first * cols :].transpose(1, 0, 2)
+    moved = ((across @ mixed).reshape(-1, cols) @ across.T).reshape(cols, -1, cols)
+    out[:, row * cols :] = (down[row:, first:] @ moved).reshape(cols, -1)
 
 
-def _add_inflow(operator: WithInflow, matrix: Floats, result: Floats) -> None:
-    receivers, weights = operator.receivers, operator.weights
-    arriving = weights @ matrix[operator.sources]
-    shared = operator.inner.right(arriving)
-    shared[:, receivers] += arriving[:, operator.sources] @ weights.T / 2
-    for receiver, row in zip(receivers, shared, strict=True):
-        result[receiver, receiver:] += row[receiver:]
-    for part in slices(len(result)):
-        later = receivers[np.searchsorted(receivers, part.start) :]
-        result[part, later] += shared[len(receivers) - len(later) :, part].T
+class _Inflow:
+    """What the inflow adds to the receivers' rows and, turned over, to their columns."""
+
+    def __init__(self, operator: WithInflow, matrix: Floats) -> None:
+        self._receivers, weights = operator.receivers, operator.weights
+        arriving = weights @ matrix[operator.sources]
+        self._rows = operator.inner.right(arriving)
+        self._rows[:, self._receivers] += arriving[:, operator.sources] @ weights.T / 2
+
+    def add_to(self, result: Floats, part: slice) -> None:
+        first, last = np.searchsorted(self._receivers, [part.start, part.stop])
+        result[self._receivers[first:last], part.start :] += self._rows[first:last, part.start :]
+        result[part, self._receivers[first:]] += self._rows[first:, part].T
 
 
 def _low_rank(modes: Modes, matrix: Floats, result: Floats) -> None:
     seen = modes.patterns @ matrix
     half = modes.persistence * seen + seen @ modes.patterns.T @ modes.response.T / 2
     left, right = np.hstack([modes.response, half.T]), np.vstack([half, modes.response.T])
-    for part in slices(len(matrix)):
+    for part in slices(len(matrix), 2 * _FINISHED_AT_ONCE):
         result[part, part.start :] = (
             modes.persistence**2 * matrix[part, part.start :] + left[part] @ right[:, part.start :]
         )

@@ -75,8 +75,11 @@ class Objective:
 
     def error(self, chosen: Ints, noise: Floats | float) -> float:
         """With one sensor at each chosen candidate."""
-        pick, added = np.ix_(chosen, chosen), np.diag(np.broadcast_to(noise, len(chosen)))
-        gain = sum((inverse(t.among[pick] + added) * t.influence[pick]).sum() for t in self.terms)
+        pick, gain = (chosen[:, None], chosen), 0.0
+        for term in self.terms:
+            among = term.among[pick]
+            among.flat[:: len(chosen) + 1] += noise
+            gain += np.vdot(inverse(among), term.influence[pick])
         return max(self.total - float(gain), 0.0)
 
     def least_error(self, noise: float) -> float:

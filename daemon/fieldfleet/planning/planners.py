@@ -1,21 +1,23 @@
 """Every placement method by name, behind one call."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 
 from fieldfleet.arrays import Ints
 from fieldfleet.errors import InputError
+from fieldfleet.estimation.cores import meanwhile
 from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.planning.baselines import at_random, highest_variance, on_lattice
-from fieldfleet.planning.bound import lower_bound
+from fieldfleet.planning.bound import lower_bound, spectra_of
 from fieldfleet.planning.crowds import improve_crowd, is_a_crowd
 from fieldfleet.planning.disesp import disesp
 from fieldfleet.planning.penalised import penalised
 from fieldfleet.planning.problem import Plan, Problem, Search
 from fieldfleet.planning.rounding import in_order
 from fieldfleet.planning.saddle import algorithm_1
-from fieldfleet.planning.swaps import NOBODY, grow, polish, swap, wander
+from fieldfleet.planning.swaps import NOBODY, grow, polish, refine, swap, wander
 from fieldfleet.section import suggest
 
 # Restarts times candidates, at an effort of one. Small problems are the ones with deep traps.
@@ -34,7 +36,7 @@ def best_of_both(problem: Problem, search: Search) -> Ints:
     start = grow(problem)
     if is_a_crowd(len(start), search):
         return improve_crowd(problem, start, search)
-    best = polish(problem, start, search)
+    best = refine(problem, start, search)
     if not len(best) or search.out_of_time():
         return best
     search.progress(f"trying to beat {len(best)} sensors")
@@ -79,9 +81,10 @@ def solve(
 ) -> Plan:
     search, method = search or Search(), PLANNERS[planner_name(planner)]
     with single_thread():
+        spectra = meanwhile(partial(spectra_of, problem)) if certify and problem.most else None
         chosen = method(problem, search) if problem.most else NOBODY
         error = problem.error(chosen)
         search.progress("proving a bound")
-        bound = lower_bound(problem, len(chosen), search) if certify else 0.0
+        bound = lower_bound(problem, len(chosen), search, spectra) if certify else 0.0
     chosen = np.asarray(chosen, np.int64)
     return Plan(chosen, error, bound, problem.meets(error), search.cut_short, search.relaxed)

@@ -4,6 +4,7 @@ A place is a fractional (row, col). In open water every way is straight, and a p
 its centre. Otherwise a way is found in the mesh, and then pulled as taut as the shore allows.
 """
 
+import math
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -37,6 +38,11 @@ class Roads:
         self.diameter = float(np.hypot(*(self.spacing * self.grid.shape)))
         self._search = lru_cache(min(1000, _CACHED_PIXELS // self.grid.size))(self._searched)
         self._entries = lru_cache(1000)(lambda *place: self._mesh.entry(np.array(place)))
+        # A step asks about each robot's few places many times over.
+        self._pixels = lru_cache(1000)(
+            lambda *place: int(self.grid.pixel_at(*self.grid.coordinates(*place)))
+        )
+        self._point = lru_cache(1000)(lambda *place: tuple(self.points(np.array(place)).tolist()))
 
     @cached_property
     def _mesh(self) -> Mesh:
@@ -87,7 +93,7 @@ class Roads:
         return np.array(self._mesh.nodes[pixels])
 
     def pixel(self, place: Floats) -> int:
-        return int(self.grid.pixel_at(*self.grid.coordinates(*place)))
+        return self._pixels(*place.tolist())
 
     def points(self, places: Floats) -> Floats:
         return places if self._in_pixels else self.grid.points(places[..., 0], places[..., 1])
@@ -104,6 +110,8 @@ class Roads:
         return np.asarray(np.linalg.norm(np.diff(points, axis=0), axis=1))
 
     def length(self, place: Floats, waypoints: Floats) -> float:
+        if waypoints.size == place.size:
+            return math.dist(self._point(*place.tolist()), self._point(*waypoints.ravel().tolist()))
         return float(self.legs(place, waypoints).sum())
 
     def _searched(self, node: int, limit: float) -> tuple[Floats, Ints]:

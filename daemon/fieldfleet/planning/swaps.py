@@ -151,8 +151,14 @@ def drop_least_useful(problem: Problem, chosen: Ints) -> Ints:
 
 
 def polish(problem: Problem, chosen: Ints, search: Search) -> Ints:
-    """Makes a choice valid, swaps, and then tries with fewer while the threshold holds."""
-    chosen = swap(problem, grow(problem, chosen), search)
+    """Makes a choice valid, and refines it."""
+    is_valid = problem.max_error is None and len(chosen) == problem.most
+    return refine(problem, chosen if is_valid else grow(problem, chosen), search)
+
+
+def refine(problem: Problem, chosen: Ints, search: Search) -> Ints:
+    """Swaps, and then tries with fewer while the threshold holds."""
+    chosen = swap(problem, chosen, search)
     while problem.max_error is not None and len(chosen) > problem.fewest:
         if not problem.meets(problem.error(chosen)) or search.out_of_time():
             break

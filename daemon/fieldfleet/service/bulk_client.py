@@ -1,7 +1,10 @@
 """paho, reading and acknowledging many messages in one system call.
 
 paho makes about eight calls a message, and each hands the GIL to the intake thread and waits to get
-it back, which cuts ingest to a third. This is the one place that leans on paho's private names.
+it back, which cuts ingest to a third. Its parsing then takes longer than all that the daemon does
+with a reading, so plain messages that have arrived whole are unpacked here. paho does the rest.
+
+This is the one place that leans on paho's private names.
 """
 
 import math
@@ -11,10 +14,13 @@ import time
 from collections.abc import Iterable
 from typing import Any
 
-from paho.mqtt.client import PUBACK, Client, MQTTMessage
+from paho.mqtt.client import PUBACK, PUBLISH, Client, MQTTMessage
 from paho.mqtt.enums import MQTTErrorCode
 
 _READ_BYTES = 1 << 16
+# The first byte of a packet, in section 3.3.1 of MQTT 3.1.1.
+_KIND, _DUP, _QOS_2, _QOS_1, _RETAIN = 0xF0, 0x08, 0x04, 0x02, 0x01
+_MORE_LENGTH = 0x80  # in a byte of the length: another follows
 
 
 class _Buffered:
@@ -40,6 +46,29 @@ class _Buffered:
     def ahead(self) -> int:
         return len(self._data) - self._at
 
+    def whole_message(self) -> MQTTMessage | None:
+        """The next packet, if it is a sound message of QoS 0 or 1, under 16 kB, and all here."""
+        data, at = self._data, self._at
+        if len(data) - at < 3 or (first := data[at]) & (_KIND | _QOS_2) != PUBLISH:
+            return None
+        if data[at + 1] < _MORE_LENGTH:
+            start, length = at + 2, data[at + 1]
+        elif data[at + 2] < _MORE_LENGTH:
+            start, length = at + 3, data[at + 1] - _MORE_LENGTH + _MORE_LENGTH * data[at + 2]
+        else:
+            return None
+        topic_start, end = start + 2, start + length
+        topic_end = topic_start + int.from_bytes(data[start:topic_start])
+        payload_start = topic_end + 2 if first & _QOS_1 else topic_end
+        if not (topic_start < topic_end and payload_start <= end <= len(data)):
+            return None
+        packet_id = int.from_bytes(data[topic_end:payload_start])
+        message = MQTTMessage(packet_id, data[topic_start:topic_end])
+        message.payload, message.qos = data[payload_start:end], 1 if first & _QOS_1 else 0
+        message.dup, message.retain = bool(first & _DUP), bool(first & _RETAIN)
+        self._at = end
+        return message
+
     def pending(self) -> int:
         return self.ahead() or int(getattr(self._inner, "pending", int)())
 
@@ -53,6 +82,8 @@ def topic_for_a_log(message: MQTTMessage) -> str:
 
 
 class BulkClient(Client):
+    """For MQTT 3.1.1, with one `on_message` for all topics."""
+
     @property
     def thread(self) -> threading.Thread | None:
         """Of `loop_start`. paho offers no public way to learn that it has died."""
@@ -72,6 +103,16 @@ class BulkClient(Client):
             result, line = super().loop_read(max_packets), self._sock
             if result or not (isinstance(line, _Buffered) and line.ahead()):
                 return result
+            self._deliver_whole_messages(line)
+            if not line.ahead():
+                return result
+
+    def _deliver_whole_messages(self, line: _Buffered) -> None:
+        """paho has just read a packet, so it knows that the line is alive."""
+        between_packets, on_message = not self._in_packet["command"], self.on_message
+        if between_packets and self._manual_ack and on_message is not None:
+            while (message := line.whole_message()) is not None:
+                on_message(self, self.user_data_get(), message)
 
     def acknowledge_all(self, packet_ids: Iterable[int]) -> None:
         """For QoS 1, which is the most that a subscription here asks for."""
