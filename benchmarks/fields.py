@@ -11,7 +11,7 @@ import numpy as np
 
 from benchmarks import networks
 from benchmarks.peers import pykrige_frame, pysensors_choices
-from benchmarks.table import Row, config_from, data, in_parallel, rms, timed
+from benchmarks.table import LAYERS, Row, config_from, data, in_parallel, rms, timed
 from benchmarks.travel import FIELDS, trial_of
 from fieldfleet.engine.events import Status
 from fieldfleet.files.netcdf_in import read_grid_file
@@ -27,11 +27,6 @@ HONEST = "87–93%"
 WITH_A_HISTORY = (("ERA5", None, 0.491), ("ERA5", 3, 0.529), ("KNMI rain", None, 0.530))
 SEED_SPREAD = 1.01
 PLAIN = {"std": 1, "range": 600, "memory": 60, "noise_std": 0.1}
-LAYERS = [
-    {"std": 0.7, "range": 300, "memory": "inf"},
-    {"std": 1, "kernel": "uniform", "memory": 1000},
-    {"std": 0.5, "range": 1500, "memory": 2000, "period": 24},
-]
 
 
 def honest(coverage, rain=False):

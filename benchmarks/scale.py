@@ -13,7 +13,7 @@ import psutil
 from distributed import Client
 from filterpy.kalman import KalmanFilter
 
-from benchmarks.table import Row, config_from, in_parallel, timed
+from benchmarks.table import LAYERS, Row, config_from, in_parallel, timed
 from fieldfleet.engine.events import Status
 from fieldfleet.estimation.belief import Observations
 from fieldfleet.estimation.dense import DenseBelief
@@ -24,10 +24,11 @@ from fieldfleet_sim.scoring import Score
 from fieldfleet_sim.truth import drawn_from
 
 
-def windy(side, **belief):
+def windy(side, layers=(), **belief):
     """Pixels of 100 m, a range of 10 of them, and a wind of 0.7 and 0.3 a step."""
     area = {"bounds": [0, 0, 100 * side, 100 * side], "pixel": 100}
     field = {"mean": 20, "std": 5, "range": 1000, "memory": 30, "wind": [70, 30], "noise_std": 0.3}
+    field["layer"] = list(layers)
     return config_from(area=area, field=field, belief=belief, sensors={"calibrate": False})
 
 
@@ -46,9 +47,10 @@ def filter_seconds():
     return ours, timed(lambda: (theirs.predict(), theirs.update(seen.values - 20)), 3)[0]
 
 
-def whole_steps(side, robots=0, passing=0, steps=8, warm_up=0):
+def whole_steps(side, robots=0, passing=0, steps=8, warm_up=0, fixed_rank=None):
     """Median seconds a step once the rank is full, and the process's peak bytes."""
-    config = windy(side, readings_per_step=robots + passing)
+    layered = {"layers": LAYERS, "rank": fixed_rank, "patterns": fixed_rank} if fixed_rank else {}
+    config = windy(side, readings_per_step=robots + passing, **layered)
     model, rng, seconds = config.build_model(), np.random.default_rng(0), []
     engine = config.build_engine(model)
     outcome = engine.step(
@@ -139,6 +141,18 @@ def on_dask(workers):
     return estimate, float(np.median(seconds[3:])), traffic
 
 
+def layered_growth():
+    small, large = (alone(side, 100, 0, 6, 8, 256) for side in (100, 316))
+    time_ratio, memory_ratio = np.divide(large, small)
+    return Row(
+        "Four layers at rank 256 with 256 patterns, 100 robots: 99,856 pixels against 10,000",
+        f"{large[0]:.2f} s against {small[0]:.2f} s: {time_ratio:.1f}×; "
+        f"{large[1] / 1e9:.2f} GB against {small[1] / 1e9:.2f} GB: {memory_ratio:.1f}×",
+        "≤ 12× each",
+        max(time_ratio, memory_ratio) <= 12,
+    )
+
+
 def run():
     ours, theirs = filter_seconds()
 
@@ -147,7 +161,7 @@ def run():
         return Row(case, measured, f"≥ {factor}×", theirs >= factor * seconds)
 
     yield against_filterpy("2,500 pixels, 30 readings, wind: dense filter step", ours, 15)
-    yield against_filterpy("The same, whole step with planning", alone(50, 30, 0, 15, 2)[0], 10)
+    yield against_filterpy("The same, whole step with planning", alone(50, 30, 0, 15, 2)[0], 15)
     yield against_filterpy("10,000 pixels, 50 robots, whole step", alone(100, 50, 0, 8, 16)[0], 3)
     before = None
     for side in (100, 316, 1000):
@@ -166,6 +180,7 @@ def run():
             met,
         )
         before = now
+    yield layered_growth()
     cases = [("low_rank", 30, 0.02), ("tiled", 150, 0.05)]
     scores = in_parallel(
         accuracy, [(each, readings) for kind, readings, _ in cases for each in ("dense", kind)]

@@ -11,6 +11,13 @@ import numpy as np
 
 from fieldfleet.service.config import Config
 
+# Beside the main one, for the rows on the cost of layers.
+LAYERS = [
+    {"std": 0.7, "range": 300, "memory": "inf"},
+    {"std": 1, "kernel": "uniform", "memory": 1000},
+    {"std": 0.5, "range": 1500, "memory": 2000, "period": 24},
+]
+
 
 class Row(NamedTuple):
     case: str

@@ -84,6 +84,7 @@ def test_a_report_of_nothing_to_map_is_refused(tmp_path, rows, cause):
     assert cause in cli("report", table, "--out", tmp_path / "r.html").error
 
 
+@pytest.mark.slow
 def test_the_average_of_a_skewed_field_has_intervals_that_hold(tmp_path):
     field = {"mean": 3, "std": 0.6, "memory": 4, "transform": "log", "transform_offset": 0.01}
     config, out = write_config(tmp_path, 5, field=field, sensors=TRUSTING), tmp_path / "m.nc"

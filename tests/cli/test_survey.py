@@ -73,6 +73,7 @@ def test_a_stored_map_brings_the_zones_that_the_daemon_was_sent(tmp_path, broker
     assert not routes_in(tmp_path / "r.geojson")[0].intersects(shapely.Polygon(zone))
 
 
+@pytest.mark.slow
 def test_a_calm_corner_does_not_shrink_the_error_elsewhere(tmp_path):
     places = np.random.default_rng(0).uniform((47.4, 8.5), (47.405, 8.502), (300, 2))
     rows = [f"{1_777_000_000 + 10 * n},{lat},{lon},20" for n, (lat, lon) in enumerate(places)]

@@ -78,6 +78,7 @@ def test_readings_from_one_place_cannot_be_validated(tmp_path):
     assert "none can be left out" in cli("validate", table, "-c", write_config(tmp_path)).error
 
 
+@pytest.mark.slow
 def test_a_covariate_file_on_its_own_grid_sharpens_a_hand_written_model(tmp_path):
     rng = np.random.default_rng(0)
     height = np.kron(rng.uniform(0, 100, (10, 10)), np.ones((2, 2)))

@@ -68,6 +68,7 @@ def test_the_daemons_reconstruction_waits_for_enough_readings():
     assert np.reshape(mean, (10, 10))[3] == pytest.approx(np.arange(10) + 0.5)
 
 
+@pytest.mark.slow
 def test_buses_that_obey_the_list_send_far_less_and_cover_the_same_cells():
     (sent, cells, _), (all_sent, all_cells, _) = (buses(obey, 40, 80) for obey in (True, False))
     assert sent <= all_sent / 5

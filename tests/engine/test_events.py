@@ -91,6 +91,7 @@ def test_doubt_and_alarm_end_when_the_sensor_reads_as_usual_again():
 
 
 @pytest.mark.parametrize("real", [True, False], ids=["source", "fault"])
+@pytest.mark.slow
 def test_a_robot_goes_to_the_very_place_and_settles_it(real):
     places = PLACES + np.array([30, -40])
     engine, values, place = engine_with(threshold={"limit": 60}), with_hot_spot(), (50.0, 50.0)

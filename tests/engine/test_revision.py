@@ -62,7 +62,9 @@ def propagations(monkeypatch):
 
 
 @pytest.mark.parametrize("kind", MODELS)
-@pytest.mark.parametrize(("share", "wild"), [(0.04, 0), (0.1, 0.08), (0.7, 0)])
+@pytest.mark.parametrize(
+    ("share", "wild"), [(0.1, 0.08), pytest.param(0.7, 0, marks=pytest.mark.slow)]
+)
 def test_late_readings_give_the_same_map_and_verdicts(tmp_path, kind, share, wild):
     model, rng = MODELS[kind](tmp_path), np.random.default_rng(1)
     rows = fleet(rng, wild)

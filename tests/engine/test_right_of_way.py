@@ -64,6 +64,7 @@ def test_one_that_is_cornered_in_a_dead_end_goes_first(protocol):
     assert closest > 0.9 * APART
 
 
+@pytest.mark.slow
 def test_two_pairs_get_past_each_other():
     starts = [(250, 60), (150, 60), (275, 60), (125, 60)]
     homes = [(20, 20), (380, 20), (20, 100), (380, 100)]

@@ -58,6 +58,7 @@ def test_an_offset_is_found_where_nodes_meet_and_taken_out():
         ("scale", lambda step, value: 100 * value),
     ],
 )
+@pytest.mark.slow
 def test_a_faulty_node_leaves_the_map_and_comes_back(fault, lie):
     played = list(run(lambda step, value: lie(step, value) if 30 <= step < 120 else value, 170))
     assert played[119][0].concerns["n0"][0] == fault

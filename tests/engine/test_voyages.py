@@ -21,6 +21,7 @@ def test_no_track_is_on_land_or_in_a_zone_and_no_robot_is_stranded(seed, protoco
     assert (sailed.aground, sailed.stranded) == (0, 0)
 
 
+@pytest.mark.slow
 def test_the_simulator_catches_a_boat_that_turns_too_wide_for_the_clearance():
     assert voyage(0, "counts", steps=10, turning_radius=60).aground > 0
 

@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 from fieldfleet.estimation.belief import Observations
 from fieldfleet.estimation.cores import meanwhile, own_threads, share_out
 from fieldfleet.estimation.dense import DenseBelief
-from fieldfleet.estimation.linalg import single_thread
+from fieldfleet.estimation.linalg import blas_threads, single_thread
 from tests.support import model_of
 
 
@@ -33,3 +33,14 @@ def test_work_stays_on_one_thread_where_blas_has_only_one():
 def test_a_helpers_error_reaches_the_caller():
     with threadpool_limits(2), own_threads(), pytest.raises(ZeroDivisionError):
         meanwhile(lambda: 1 / 0)()
+
+
+def test_blas_gets_its_threads_back_whoever_leaves_first():
+    with threadpool_limits(2):
+        step, forecast = single_thread(), single_thread()
+        step.__enter__()
+        forecast.__enter__()
+        step.__exit__(None, None, None)
+        during = blas_threads()
+        forecast.__exit__(None, None, None)
+        assert (during, blas_threads()) == (1, 2)

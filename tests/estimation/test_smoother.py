@@ -97,6 +97,7 @@ def test_maps_and_the_error_of_their_sum_match_a_direct_solve(kind, wind, monkey
     assert np.abs(Smoother(model, turns).variance_of_sum(given.get) - total).max() < 1e-8
 
 
+@pytest.mark.slow
 def test_memory_hardly_grows_with_the_record(monkeypatch):
     monkeypatch.setattr(smoother, "_MOST_KEPT", 8)
     model, peaks = model_of(10, memory=6, wind=[60, 25]), []

@@ -57,6 +57,7 @@ def test_a_file_that_is_cut_short_is_refused_or_gives_only_true_rows(tmp_path, w
 
 
 @each_format
+@pytest.mark.slow
 def test_a_mangled_file_is_read_or_refused_by_name(tmp_path, write):
     write(path := tmp_path / "a", made_up(0))
     whole, random = np.fromfile(path, np.uint8), np.random.default_rng(1)

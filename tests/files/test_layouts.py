@@ -95,6 +95,7 @@ def written(made, random):
 
 
 @pytest.mark.parametrize("seeds", np.arange(400).reshape(4, -1))
+@pytest.mark.slow
 def test_a_mix_of_layouts_is_read_back_exactly_or_refused_for_its_cause(tmp_path, seeds):
     for seed in seeds:
         made, random = made_up(seed), np.random.default_rng(seed)

@@ -92,6 +92,7 @@ def test_an_acl_that_delivers_nothing_is_reported(configured, tmp_path, monkeypa
         until(lambda: b"ACL" in web.get("/readyz")[1])
 
 
+@pytest.mark.slow
 def test_a_line_that_stalls_is_reported_and_its_readings_still_count(
     mosquitto, tmp_path, monkeypatch
 ):

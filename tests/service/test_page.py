@@ -97,6 +97,7 @@ def test_the_page_waits_for_a_reading_and_then_shows_an_event(page, shown):
         expect(page.locator(".field path.event")).to_have_count(1)
 
 
+@pytest.mark.slow
 def test_zooming_in_on_a_large_grid_shows_the_right_value_at_a_known_coordinate(page, shown):
     """One pixel of 400 × 400, at the place that pyproj gives."""
     from pyproj import Transformer

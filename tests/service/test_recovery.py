@@ -73,6 +73,7 @@ def test_a_damaged_checkpoint_is_set_aside(broker, tmp_path, unbroken, damage):
     assert (tmp_path / "state/checkpoint.zip.damaged").exists()
 
 
+@pytest.mark.slow
 def test_a_changed_grid_and_model_are_rebuilt_from_the_journal(broker, tmp_path, unbroken):
     small = {"area": {"bounds": [0, 0, 500, 1000]}, "field": {"range": 50}}
     with daemon_thread(live_config(tmp_path, broker, **(WINDY | small))), Peer(broker) as peer:
@@ -117,6 +118,7 @@ def test_a_duplicate_is_counted_once_and_a_repeated_value_is_not_a_duplicate(bro
 
 
 @pytest.mark.skipif(sys.platform != "linux", reason="needs prlimit")
+@pytest.mark.slow
 def test_a_full_disk_stops_acknowledgements_and_then_recovers(broker, tmp_path):
     path = live_config(tmp_path, broker)
 

@@ -41,11 +41,11 @@ def coverage(
 ) -> None:
     """Check that every δ × δ square has a reading. With no area, it is the unit square."""
     from fieldfleet.coverage.analysis import DEFAULT_BASIS, Analysis
+    from fieldfleet.coverage.unit_cube import in_cubes, unit_area
     from fieldfleet.files.atomic import output, require_writable
-    from fieldfleet.files.geojson_out import feature_collection
+    from fieldfleet.files.geojson_out import holes_document
     from fieldfleet.files.pictures import draw_coverage
     from fieldfleet.files.terrain import read_snapshots
-    from fieldfleet.model.grid import Grid
     from fieldfleet.model.readings import Readings
     from fieldfleet.wire.encode import coverage_figures, dumps
 
@@ -64,11 +64,9 @@ def coverage(
     if settings.delta is None and settings.basis is None:
         raise InputError(f"give --delta METRES, --delta auto, or --basis {DEFAULT_BASIS}")
     settings = common.with_flags(settings, delta=settings.delta or "auto")
-    line, square = Grid(0, 1e-9, 0.01, 2e-9, 1, 100), Grid.from_bounds([0, 0, 1, 1], 0.01)
-    grid = config.build_grid() if config.area else line if dimensions == 1 else square
+    grid = config.build_grid() if config.area else unit_area(dimensions)
     if dimensions == 3 and not config.area and slices is None:
-        side = Analysis(grid, settings, 1.0).partition.delta
-        settings = common.with_flags(settings, delta=side, slices=max(2, round(1 / side)))
+        settings = in_cubes(settings)
     analysis = Analysis(grid, settings, 1.0, read_snapshots(settings.snapshots, grid))
     found, result = Readings.of([]), dict[str, Any]()
     if readings is not None:
@@ -82,10 +80,6 @@ def coverage(
     if picture:
         draw_coverage(picture, verdict, found.x, found.y)
     if holes:
-        about = ({"cell": cell, "age": verdict.ages[cell]} for cell in verdict.holes.tolist())
-        document = feature_collection(
-            grid.projection, verdict.partition.boxes(verdict.holes), about
-        )
         with output(holes) as scratch:
-            scratch.write_bytes(dumps(document))
+            scratch.write_bytes(dumps(holes_document(verdict)))
     common.report(as_json, result | coverage_figures(verdict), _LABELS)

@@ -1,7 +1,8 @@
 """Matrix steps that stay sound when the matrix is nearly singular, and small when it is large."""
 
+import threading
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, suppress
+from contextlib import AbstractContextManager, ExitStack, suppress
 from functools import cache
 from typing import Any
 
@@ -83,7 +84,28 @@ def blas_threads() -> int:
     return min((int(each.num_threads) for each in pools), default=1)
 
 
+class _SingleThread:
+    """BLAS has one setting for the whole process, so only the last to leave may restore it."""
+
+    def __init__(self) -> None:
+        self._lock, self._inside, self._restore = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._inside:
+                self._restore.enter_context(_thread_pools().limit(limits=1, user_api="blas"))
+            self._inside += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._inside -= 1
+            if not self._inside:
+                self._restore.close()
+
+
+_SINGLE_THREAD = _SingleThread()
+
+
 def single_thread() -> AbstractContextManager[Any]:
     """For work on small matrices, where waking BLAS threads costs more than they give."""
-    limit: AbstractContextManager[Any] = _thread_pools().limit(limits=1, user_api="blas")
-    return limit
+    return _SINGLE_THREAD

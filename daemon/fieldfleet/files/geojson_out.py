@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fieldfleet.arrays import Floats
+from fieldfleet.coverage.analysis import Coverage
 from fieldfleet.model.projection import Projection, wrap_longitude
 
 
@@ -28,6 +29,12 @@ def feature_collection(
         for ring, cut, each in zip(rings, split, properties, strict=True)
     ]
     return {"type": "FeatureCollection", "features": features}
+
+
+def holes_document(coverage: Coverage) -> dict[str, Any]:
+    partition, holes = coverage.partition, coverage.holes
+    about = ({"cell": cell, "age": coverage.ages[cell]} for cell in holes.tolist())
+    return feature_collection(partition.area.projection, partition.boxes(holes), about)
 
 
 def _cut(ring: list[list[float]]) -> dict[str, Any]:
