@@ -41,6 +41,7 @@ def test_the_example_robot_works_for_the_daemon(broker, tmp_path):
     with daemon_thread(path) as web, Peer(broker) as peer, subprocess.Popen(command) as robot:
         try:
             until(lambda: web.metric("readings_total", outcome="accepted") >= 3)
+            until(lambda: len(peer.heard["nodes/boat/reading"]) >= 3)
         finally:
             robot.kill()
         first, *_, last = peer.heard["nodes/boat/reading"]

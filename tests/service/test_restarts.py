@@ -133,7 +133,7 @@ def test_readings_from_an_outage_count_after_any_number_of_steps_and_a_restart(m
         peer.read("a", 30, time=taken)
         peer.read("a", 99, time=taken - 3600)
         until(lambda: web.json(PROBE)["mean"] > 29)
-        assert web.metric("readings_total", outcome="too_late") == 1
+        until(lambda: web.metric("readings_total", outcome="too_late") == 1)
         assert web.json(PROBE)["mean"] < 30
 
 

@@ -23,7 +23,7 @@ def test_readings_from_wrong_clocks_are_stored_and_counted_but_not_used(broker, 
         for when in (12, "1970-01-01T00:00:05Z", time.time() - 3600, "2999-01-01T00:00:00Z"):
             peer.read("a", 99, time=when)
         peer.read("a", 25, time=round(time.time() * 1000))
-        until(lambda: web.json(PROBE)["mean"] != 20)
+        until(lambda: web.json(PROBE)["mean"] != 20 and web.metric("readings_total") == 5)
         assert web.json(PROBE)["mean"] == pytest.approx(25, abs=0.1)
         assert [web.metric("readings_total", outcome=o) for o in ("too_late", "future")] == [3, 1]
 
@@ -70,7 +70,7 @@ def test_a_week_of_downtime_uses_the_backlog_and_sends_no_stale_target(broker, t
             peer.latest("nodes/r/target")
             assert all(each["expires"] > restarted for each in peer.heard["nodes/r/target"] if each)
             # Targets go out before the step's map is shown.
-            until(lambda: web.json(PROBE)["step"] * 0.2 > restarted - 1)
+            until(lambda: web.json("/api/v1/estimate?x=250&y=250")["mean"] != 20)
             mean = web.json("/api/v1/estimate?x=250&y=250")["mean"]
     assert mean == pytest.approx(20 + 10 * 0.951, abs=0.02)
 
