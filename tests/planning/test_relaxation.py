@@ -121,3 +121,9 @@ def test_snapshots_of_a_moving_field_follow_the_state_equation():
     causes[:N, :N] = belief.moving_covariance
     expected = from_causes @ causes @ from_causes.T
     assert describe_snapshots(belief, EVERY, ONES, 3).among == pytest.approx(expected)
+
+
+@pytest.mark.parametrize("dtype", [np.int64, np.float32])
+def test_the_error_is_worked_out_in_double_precision_whatever_the_matrix_holds(dtype):
+    objective = Objective.of_matrix(np.array([[2, 1], [1, 2]], dtype))
+    assert objective.error([0], 1e-3) == pytest.approx(4 - 5 / 2.001, abs=1e-12)

@@ -75,9 +75,9 @@ class Objective:
 
     def error(self, chosen: Ints, noise: Floats | float) -> float:
         """With one sensor at each chosen candidate."""
-        pick, gain = (chosen[:, None], chosen), 0.0
+        pick, gain = np.ix_(chosen, chosen), 0.0
         for term in self.terms:
-            among = term.among[pick]
+            among = term.among[pick].astype(float, copy=False)
             among.flat[:: len(chosen) + 1] += noise
             gain += np.vdot(inverse(among), term.influence[pick])
         return max(self.total - float(gain), 0.0)
