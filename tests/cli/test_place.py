@@ -44,3 +44,14 @@ def test_a_scenario_is_run_and_drawn(tmp_path):
     found = cli("papers", "roy2018-4.2", "--out", tmp_path, "--json").json["roy2018-4.2"]
     assert np.less(found["with swaps"]["error"], found["with swaps"]["random_error"]).all()
     assert (tmp_path / "roy2018-4.2.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_places_are_listed_with_their_snapshots_and_coordinates(tmp_path):
+    flags = "place", "-c", write_config(tmp_path, 4), "--sensors", 3, "--snapshots", 2
+    found, lines = cli(*flags, "--json").json, cli(*flags).out.splitlines()
+    listed = zip(found["pixels"], found["snapshots"], found["places"], strict=True)
+    assert lines[-4].split() == ["Pixel", "Snapshot", "x", "y"]
+    assert [list(map(float, line.split())) for line in lines[-3:]] == [
+        [pixel, snapshot, at["x"], at["y"]] for pixel, snapshot, at in listed
+    ]
+    assert found["by_snapshot"] == [found["snapshots"].count(each) for each in (0, 1)]

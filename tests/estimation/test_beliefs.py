@@ -170,3 +170,15 @@ def test_recycled_memory_is_never_that_of_a_view_still_in_use():
     assert (row == 1).all()
     del row
     assert empty_square(1100).ctypes.data == address != second.ctypes.data
+
+
+@pytest.mark.parametrize("layers", [[], [{"std": 1, "range": 300, "memory": "inf"}]])
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_belief_saved_before_any_reading_goes_on_as_if_it_had_not_been(kind, layers):
+    model = model_of(24, memory=60, wind=[24, 6], layer=layers)
+    unbroken = prior(model, KINDS[kind]).predict()
+    stored = {name: np.array(each) for name, each in unbroken.save().items()}
+    restored = prior(model, KINDS[kind]).restore(unbroken.step, stored)
+    assert restored.predict(30).variance() == pytest.approx(
+        unbroken.predict(30).variance(), abs=1e-9
+    )

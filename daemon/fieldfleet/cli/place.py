@@ -1,7 +1,7 @@
 """fieldfleet place"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
@@ -10,14 +10,14 @@ from fieldfleet.errors import InputError
 
 _LABELS = {
     "sensors": "Sensors",
-    "pixels": "Pixels",
-    "snapshots": "Snapshots",
+    "by_snapshot": "In each snapshot",
     "mse": "Error (trace)",
     "lower_bound": "No plan this size is below",
     "shortlist": "Bound covers only a shortlist",
     "max_mse": "Error asked for",
     "met": "Reached",
 }
+_MOST_LISTED = 100
 
 
 def place(
@@ -71,3 +71,19 @@ def place(
             raise InputError("give the covariance: --covariance FILE.npy, or -c FILE")
         result = siting.solved(advance)
     common.report(as_json, result, _LABELS)
+    if not as_json:
+        _print_places(result)
+
+
+def _print_places(result: dict[str, Any]) -> None:
+    if result["sensors"] > _MOST_LISTED:
+        print("\nAdd --json for the list of places.")
+    elif result["sensors"]:
+        columns = {"Pixel": list(map(str, result["pixels"]))}
+        if "snapshots" in result:
+            columns["Snapshot"] = list(map(str, result["snapshots"]))
+        for place in result.get("places", ()):
+            for axis, value in place.items():
+                columns.setdefault(axis, []).append(f"{value:.9g}")
+        print()
+        common.print_table(list(columns), [list(e) for e in zip(*columns.values(), strict=True)])

@@ -236,7 +236,11 @@ class DenseBelief:
         return {name: getattr(self, name) for name in names}
 
     def restore(self, step: int, arrays: Mapping[str, Floats]) -> Self:
-        return type(self)(self.transitions, step, *(arrays[name] for name in self.save()))
+        belief = type(self)(self.transitions, step, *(arrays[name] for name in self.save()))
+        # The prior itself is not moved on, and moving a copy of it would give not quite the prior.
+        if np.array_equal(belief.moving_covariance, self.transitions.prior):
+            return replace(belief, moving_covariance=self.transitions.prior)
+        return belief
 
 
 def plus_product(matrix: Floats, left: Floats, right: Floats) -> Floats:

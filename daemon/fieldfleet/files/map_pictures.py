@@ -16,7 +16,7 @@ from fieldfleet.model.readings import Readings
 from fieldfleet.wire.colours import Colours, opacity_of, round_below
 
 _MOST_POINTS = 60_000
-_LONGEST_LEG = 0.12  # of the area's width; a longer jump is not drawn as a way
+_LONGEST_LEG = 0.2  # of the area's width; a longer jump is not drawn as a way
 _LONGEST_PAUSE = 20  # times a node's usual one, likewise
 _INK = "#17202c"
 

@@ -67,12 +67,12 @@ class Draft:
                 with output(places) as scratch:
                     write_model(scratch, fit.model)
                 field["places"] = places.name
+            units = {"map": {"units": table.units}} if table.units else {}
             if name:
-                units = {"map": {"units": table.units}} if table.units else {}
                 own = {"column": table.label, "weight": 1, **units, "field": field}
                 self.document.setdefault("quantity", {})[name] = own
             else:
-                self.document["field"] = field
+                self.document |= {**units, "field": field}
         return notes
 
     def write(self, source: Path) -> dict[str, Any]:

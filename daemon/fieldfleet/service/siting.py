@@ -96,6 +96,8 @@ class Siting:
             result |= {"max_mse": self.problem.max_error, "met": plan.met}
         if self.problem.objective.size > len(self.pixels):
             result["snapshots"] = snapshot[order].tolist()
+            count = self.problem.objective.size // len(self.pixels)
+            result["by_snapshot"] = np.bincount(snapshot, minlength=count).tolist()
         if self.grid is not None:
             result["places"] = places(self.grid, *self.grid.centres(chosen))
         return result
