@@ -1,12 +1,13 @@
 """Speed, memory and accuracy of the three beliefs, from a pond to a country."""
 
 import os
-import resource
+import re
 import subprocess
 import sys
 from contextlib import ExitStack, contextmanager
 from itertools import islice
 from multiprocessing import get_context
+from pathlib import Path
 
 import numpy as np
 import psutil
@@ -67,9 +68,12 @@ def whole_steps(side, robots=0, passing=0, steps=8, warm_up=0, fixed_rank=None):
         )
         took, outcome = timed(lambda step=step, taken=taken: engine.step(step, taken))
         seconds.append(took)
-    return float(np.median(seconds[warm_up:])), resource.getrusage(
-        resource.RUSAGE_SELF
-    ).ru_maxrss * 1024
+    return float(np.median(seconds[warm_up:])), peak_bytes()
+
+
+def peak_bytes():
+    """Of this process alone. getrusage would count the peak of the one that started it."""
+    return 1024 * int(re.search(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[1])
 
 
 def alone(*arguments):
@@ -134,10 +138,11 @@ def dask_cluster(workers):
 def on_dask(workers):
     with dask_cluster(workers) as (address, _):
         sent = psutil.net_io_counters(pernic=True)["lo"].bytes_sent
-        _, estimate, seconds = mapped(
-            windy(200, scheduler=address, readings_per_step=1600), 1600, 8
-        )
+        config = windy(200, scheduler=address, readings_per_step=1600)
+        _, estimate, seconds = mapped(config, 1600, 8)
         traffic = (psutil.net_io_counters(pernic=True)["lo"].bytes_sent - sent) / 8
+        for cluster in config.clusters().values():
+            cluster.close()
     return estimate, float(np.median(seconds[3:])), traffic
 
 
@@ -153,16 +158,27 @@ def layered_growth():
     )
 
 
+def against_filterpy():
+    """In five rounds that take turns, as the machine's speed drifts."""
+    rounds = np.array([(*filter_seconds(), alone(50, 30, 0, 15, 2)[0]) for _ in range(5)])
+    ours, theirs, whole = rounds.T
+    for case, seconds, factor in (
+        ("2,500 pixels, 30 readings, wind: dense filter step", ours, 15),
+        ("The same, whole step with planning", whole, 15),
+        ("10,000 pixels, 50 robots, whole step", alone(100, 50, 0, 8, 16)[0], 3),
+    ):
+        least, usual, most = np.quantile(theirs / seconds, [0, 0.5, 1])
+        yield Row(
+            case,
+            f"{np.median(seconds):.3f} s against FilterPy's {np.median(theirs):.2f} s: "
+            f"{usual:.1f}× ({least:.1f} to {most:.1f})",
+            f"≥ {factor}×",
+            usual >= factor,
+        )
+
+
 def run():
-    ours, theirs = filter_seconds()
-
-    def against_filterpy(case, seconds, factor):
-        measured = f"{seconds:.3f} s against FilterPy's {theirs:.2f} s: {theirs / seconds:.1f}×"
-        return Row(case, measured, f"≥ {factor}×", theirs >= factor * seconds)
-
-    yield against_filterpy("2,500 pixels, 30 readings, wind: dense filter step", ours, 15)
-    yield against_filterpy("The same, whole step with planning", alone(50, 30, 0, 15, 2)[0], 15)
-    yield against_filterpy("10,000 pixels, 50 robots, whole step", alone(100, 50, 0, 8, 16)[0], 3)
+    yield from against_filterpy()
     before = None
     for side in (100, 316, 1000):
         config = windy(side)

@@ -8,6 +8,9 @@ from fieldfleet.estimation.belief import Observations
 from fieldfleet.estimation.cores import meanwhile, own_threads, share_out
 from fieldfleet.estimation.dense import DenseBelief
 from fieldfleet.estimation.linalg import blas_threads, single_thread
+from fieldfleet.estimation.operators import Separable
+from fieldfleet.estimation.sandwich import sandwich
+from fieldfleet.model.grid import Grid
 from tests.support import model_of
 
 
@@ -44,3 +47,17 @@ def test_blas_gets_its_threads_back_whoever_leaves_first():
         during = blas_threads()
         forecast.__exit__(None, None, None)
         assert (during, blas_threads()) == (1, 2)
+
+
+@pytest.mark.parametrize("shape", [(1, 90), (70, 1), (3, 5), (13, 27), (31, 12)])
+@pytest.mark.parametrize("shift", [0, 2, -11, 99])
+def test_the_banded_product_is_the_plain_one_on_any_grid(shape, shift):
+    rng, size = np.random.default_rng(0), shape[0] * shape[1]
+    down, across = (
+        rng.random((n, n)) * (np.eye(n, k=shift) + np.eye(n, k=shift + 1)) for n in shape
+    )
+    matrix, added = (each @ each.T for each in rng.normal(size=(2, size, 9)))
+    operator = Separable(Grid.from_bounds([0, 0, shape[1], shape[0]], 1), down, across)
+    whole = np.kron(down, across)
+    expected = whole @ matrix @ whole.T + added
+    assert np.abs(sandwich(operator, matrix, added) - expected).max() < 1e-12

@@ -23,10 +23,14 @@ class Candidates(NamedTuple):
 
 def from_rows(among: Floats, rows: Floats, variance: Floats, importance: Floats) -> Candidates:
     """`rows` is the covariance of each candidate with what is estimated, which has `variance`."""
-    weighted = rows * np.sqrt(importance)
-    first, second = np.array_split(weighted, 2, axis=1)
-    other_half = meanwhile(lambda: second @ second.T)
-    return Candidates(among, first @ first.T + other_half(), float(variance @ importance))
+
+    def influence(part: slice) -> Floats:
+        weighted = rows[:, part] * np.sqrt(importance[part])
+        return weighted @ weighted.T
+
+    half = len(importance) // 2
+    rest = meanwhile(lambda: influence(np.s_[half:]))
+    return Candidates(among, influence(np.s_[:half]) + rest(), float(variance @ importance))
 
 
 def describe(belief: Belief, sites: Ints, importance: Floats) -> Candidates:

@@ -80,8 +80,9 @@ def _thread_pools() -> Any:
 
 
 def blas_threads() -> int:
+    """The most of any, as some packages bring a BLAS that was built for one thread."""
     pools = _thread_pools().select(user_api="blas").lib_controllers
-    return min((int(each.num_threads) for each in pools), default=1)
+    return max((int(each.num_threads) for each in pools), default=1)
 
 
 class _SingleThread:

@@ -4,6 +4,7 @@ Only the upper triangle is computed, a few rows at a time so that they stay in c
 mirrored. The result is the only large array that is made.
 """
 
+import math
 from functools import partial
 
 import numpy as np
@@ -16,6 +17,7 @@ from fieldfleet.estimation.recycling import empty_square
 from fieldfleet.model.dynamics import Modes
 
 _FINISHED_AT_ONCE = 64  # rows
+_BAND = 10  # rows or columns of the grid in one product
 
 
 def sandwich(operator: Operator, matrix: Floats, added: Floats | None = None) -> Floats:
@@ -51,8 +53,7 @@ def _finish(inflow: "_Inflow | None", added: Floats | None, result: Floats, part
 def _upper(operator: Operator, matrix: Floats, result: Floats) -> None:
     """Fills the upper triangle, and below it the squares that `_finish` works on."""
     if isinstance(operator, Separable) and operator.grid.mask is None:
-        work = partial(_separable, operator, matrix, result)
-        share_out(work, range(operator.grid.rows))
+        share_out(_Banded(operator, matrix, result).fill, range(operator.grid.rows))
     elif isinstance(operator, Modes):
         _low_rank(operator, matrix, result)
     else:
@@ -62,20 +63,37 @@ def _upper(operator: Operator, matrix: Floats, result: Floats) -> None:
             result[:, part] = operator.left(result[:, part])
 
 
-def _separable(operator: Separable, matrix: Floats, result: Floats, row: int) -> None:
-    """For one row of the grid. Drift is banded, so it draws on only a few others."""
-    (rows, cols), down, across = operator.grid.shape, operator.down, operator.across
-    by_row, used = matrix.reshape(rows, cols, -1), down != 0
-    out, sources = result[row * cols : (row + 1) * cols], np.flatnonzero(used[row])
-    out[:, max(row * cols - _FINISHED_AT_ONCE, 0) : row * cols] = 0  # `_finish` adds to it
-    if not len(sources):
-        out[:, row * cols :] = 0
-        return
-    near = np.s_[sources[0] : sources[-1] + 1]
-    first = int(used[row:].any(axis=0).argmax())
-    mixed = down[row, near] @ by_row[near, :, first * cols :].transpose(1, 0, 2)
-    moved = ((across @ mixed).reshape(-1, cols) @ across.T).reshape(cols, -1, cols)
-    out[:, row * cols :] = (down[row:, first:] @ moved).reshape(cols, -1)
+class _Banded:
+    """A separable H's part, a row of the grid at a time. Drift is local, so most of H is zero."""
+
+    def __init__(self, operator: Separable, matrix: Floats, result: Floats) -> None:
+        self._down, self._across, shape = operator.down, operator.across, operator.grid.shape
+        self._down_bands, self._across_bands = _bands(self._down), _bands(self._across)
+        self._matrix, self._result = matrix.reshape(*shape, -1), result.reshape(*shape, *shape)
+
+    def fill(self, row: int) -> None:
+        down, across, out = self._down, self._across, self._result[row]
+        cols, bands = len(across), [each for each in self._down_bands if each[0].stop > row]
+        first, near = min(used.start for _, used in bands), _used(down[row : row + 1])
+        mixed = down[row, near] @ self._matrix[near, :, first * cols :].transpose(1, 0, 2)
+        left = np.empty_like(mixed)
+        for part, used in self._across_bands:
+            np.matmul(across[part, used], mixed[used], out=left[part])
+        moved = (left.reshape(-1, cols) @ across.T).reshape(cols, -1, cols)
+        out[:, max(row - math.ceil(_FINISHED_AT_ONCE / cols), 0) : row] = 0  # `_finish` adds to it
+        for part, used in bands:
+            sources = moved[:, used.start - first : used.stop - first]
+            np.matmul(down[part, used], sources, out=out[:, part])
+
+
+def _used(rows: Floats) -> slice:
+    """The span of the columns that are not all zero."""
+    used = np.flatnonzero(rows.any(axis=0))
+    return slice(int(used[0]), int(used[-1]) + 1) if len(used) else slice(0, 0)
+
+
+def _bands(matrix: Floats) -> list[tuple[slice, slice]]:
+    return [(part, _used(matrix[part])) for part in slices(len(matrix), _BAND)]
 
 
 class _Inflow:

@@ -1,11 +1,9 @@
 """A floor under the error of every plan with a given number of sensors."""
 
-from collections.abc import Callable
-from typing import NamedTuple
-
 import numpy as np
 
-from fieldfleet.arrays import Floats
+from fieldfleet.estimation.linalg import whitener
+from fieldfleet.planning.objective import inverse
 from fieldfleet.planning.problem import Problem, Search
 from fieldfleet.planning.relaxation import Patience, minimise_error
 
@@ -14,31 +12,7 @@ _RELAXATION_WORK = 2e8
 _ROUNDING = 1e-12
 
 
-class _Spectrum(NamedTuple):
-    """Of one term: the costly part of the bound, which holds for any number of sensors."""
-
-    values: Floats  # A's eigenvalues, rising
-    influence: Floats  # G's diagonal in A's eigenvectors
-    gains: Floats  # the eigenvalues of G against A + r, rising
-
-
-Spectra = Callable[[], list[_Spectrum]]
-
-
-def spectra_of(problem: Problem) -> list[_Spectrum]:
-    spectra = []
-    for among, influence, _ in problem.objective.terms:
-        values, vectors = np.linalg.eigh(among)
-        values, rotated = np.maximum(values, 0), vectors.T @ influence @ vectors
-        scale = 1 / np.sqrt(values + float(problem.noise[0]))
-        gains = np.linalg.eigvalsh(rotated * scale * scale[:, None])
-        spectra.append(_Spectrum(values, rotated.diagonal(), gains))
-    return spectra
-
-
-def lower_bound(
-    problem: Problem, count: int, search: Search, spectra: Spectra | None = None
-) -> float:
+def lower_bound(problem: Problem, count: int, search: Search) -> float:
     """The better of two proofs, each for the best sensor on hand. Zero if time has run out.
 
     1. k sensors remove at most the k largest eigenvalues of G against A + r. Tight at low noise.
@@ -50,11 +24,15 @@ def lower_bound(
     if search.out_of_time():
         return 0.0
     noise, smallest, bound, even = float(problem.noise[0]), np.inf, objective.total, objective.total
-    for values, influence, gains in spectra() if spectra else spectra_of(problem):
+    identity = np.eye(objective.size)
+    for among, influence, _ in objective.terms:
+        whiten = whitener(among + noise * identity)
+        # In one call, as numpy holds the GIL over a result of under 500 numbers.
+        values, gains = np.linalg.eigvalsh(np.stack([among, whiten @ influence @ whiten.T]))
         bound -= float(gains[-count:].sum())
-        smallest = min(smallest, 0.999 * float(values[0]))
+        smallest = min(smallest, 0.999 * max(float(values[0]), 0))
         diluted = (noise + smallest) * objective.size / count
-        even -= float((influence / (values - smallest + diluted)).sum())
+        even -= float(np.vdot(inverse(among + (diluted - smallest) * identity), influence))
     iterations = int(min(_RELAXATION_WORK / objective.size**3, 60) * search.effort)
     # The second proof cannot beat the relaxed error at even weights, and few steps fall well short.
     if iterations and even > bound * (1 + 0.1 / iterations) and not search.out_of_time():

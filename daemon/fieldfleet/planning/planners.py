@@ -10,7 +10,7 @@ from fieldfleet.errors import InputError
 from fieldfleet.estimation.cores import meanwhile
 from fieldfleet.estimation.linalg import single_thread
 from fieldfleet.planning.baselines import at_random, highest_variance, on_lattice
-from fieldfleet.planning.bound import lower_bound, spectra_of
+from fieldfleet.planning.bound import lower_bound
 from fieldfleet.planning.crowds import improve_crowd, is_a_crowd
 from fieldfleet.planning.disesp import disesp
 from fieldfleet.planning.penalised import penalised
@@ -81,10 +81,17 @@ def solve(
 ) -> Plan:
     search, method = search or Search(), PLANNERS[planner_name(planner)]
     with single_thread():
-        spectra = meanwhile(partial(spectra_of, problem)) if certify and problem.most else None
+        # With no threshold all the sensors are used, so the bound need not wait for the plan.
+        is_known = certify and problem.max_error is None
+        for_all = (
+            meanwhile(partial(lower_bound, problem, problem.most, search)) if is_known else None
+        )
         chosen = method(problem, search) if problem.most else NOBODY
         error = problem.error(chosen)
         search.progress("proving a bound")
-        bound = lower_bound(problem, len(chosen), search, spectra) if certify else 0.0
+        if for_all is not None and len(chosen) == problem.most:
+            bound = for_all()
+        else:
+            bound = lower_bound(problem, len(chosen), search) if certify else 0.0
     chosen = np.asarray(chosen, np.int64)
     return Plan(chosen, error, bound, problem.meets(error), search.cut_short, search.relaxed)
