@@ -3,6 +3,8 @@ import math
 import re
 import shutil
 import subprocess
+from contextlib import suppress
+from functools import partial
 from urllib.parse import urlencode
 
 import pytest
@@ -45,6 +47,10 @@ def test_a_real_prometheus_answers_every_query_about_the_demo(tmp_path):
             else []
         )
 
+    def is_drawn(panel):
+        answers = [ask(target["expr"]) for target in panel["targets"]]
+        return all(answers) and any(math.isfinite(value) for each in answers for value in each)
+
     with demo_process() as demo:
         promtool("check", "metrics", text=demo.get("/metrics")[1])
         config = (SHIPPED / "prometheus.yml").read_text().replace("15s", "500ms")
@@ -64,11 +70,10 @@ def test_a_real_prometheus_answers_every_query_about_the_demo(tmp_path):
                 for panel in json.loads((ROOT / "deploy/grafana/fieldfleet.json").read_text())[
                     "panels"
                 ]:
-                    answers = [ask(target["expr"]) for target in panel["targets"]]
-                    assert all(answers), panel["title"]
-                    assert any(math.isfinite(value) for each in answers for value in each), panel[
-                        "title"
-                    ]
+                    # A rate has a value only once something was counted between two scrapes.
+                    with suppress(AssertionError, TimeoutError):
+                        until(partial(is_drawn, panel))
+                    assert is_drawn(panel), panel["title"]
                 for rule in server.json("/api/v1/rules")["data"]["groups"][0]["rules"]:
                     ask(rule["query"])
                     assert all(
