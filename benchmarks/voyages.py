@@ -1,6 +1,5 @@
 """Vehicles that take time to move, on random waters, judged by the tracks that they drove."""
 
-import json
 from dataclasses import replace
 from itertools import product
 from typing import NamedTuple
@@ -83,10 +82,10 @@ def voyage(seed, protocol, steps=25, robots=2, travel=None, **more):
             orders.targets |= {each.node: each for each in helm.react(step * STEP)}
         traffic = fast.steered(world, engine, step, orders)
         if rng.random() < 0.15:
-            saved, engine = json.dumps(helm.saved()), config.build_engine(model, step, terrain)
+            saved, engine = helm.saved(), config.build_engine(model, step, terrain)
             known = [replace(each, x=None, y=None) for each in hello]
             engine.dispatcher.helm.post([*known, *heard], Readings.of([]))
-            engine.dispatcher.helm.restore(json.loads(saved))
+            engine.dispatcher.helm.restore(saved)
             engine.posts_to_helm = False
         outcome = engine.step(step, Readings.of(traffic.readings), traffic.statuses)
         orders.targets |= {each.node: each for each in outcome.targets}

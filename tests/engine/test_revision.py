@@ -89,7 +89,7 @@ def test_one_late_reading_moves_no_covariance_again(tmp_path, kind, propagations
         run(model, rows, [delay * (row[:2] == ("n0", 9.5)) for row in rows], trace_bytes)
         counts.append(len(propagations) - sum(counts))
     punctual, revised, rerun = counts
-    assert revised <= punctual + 1
+    assert revised == punctual
     assert rerun >= punctual + 10
 
 
@@ -99,7 +99,7 @@ def test_an_engine_of_a_thousand_pixels_revises(propagations):
         engine.step(step, readings(("a", step + 0.5, 100 * step, 500, 21.0)))
     propagations.clear()
     engine.step(20, readings(("b", 10.5, 2000, 2000, 25.0)))
-    assert len(propagations) <= 2
+    assert len(propagations) == 1
 
 
 @pytest.mark.parametrize("kind", MODELS)

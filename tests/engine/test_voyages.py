@@ -1,5 +1,7 @@
 """Robots that take time to move."""
 
+import json
+
 import numpy as np
 import pytest
 import shapely
@@ -48,8 +50,29 @@ def test_the_true_speed_is_learned(protocol, factor):
         engine,
         20,
     )
-    (robot,) = engine.dispatcher.helm.saved()["robots"].values()
+    (robot,) = json.loads(engine.dispatcher.helm.saved())["robots"].values()
     assert robot["pace"][0] == pytest.approx(factor, rel=0.2)
+
+
+def test_what_is_stored_of_a_robot_follows_it_offline_and_back():
+    def stored(steps):
+        """One helm is asked at every step, and the other only at the last."""
+        often, once = engine_of(8), engine_of(8)
+        for step, events in enumerate(steps):
+            for engine in (often, once):
+                engine.step(step, NOTHING, events)
+            text = often.dispatcher.helm.saved()
+        assert text == once.dispatcher.helm.saved()
+        return json.loads(text)["robots"]["r"]["places"][1]
+
+    steps = [
+        [Status("r", 0.5, True, "robot", 50, 50)],
+        [Status("r", 1.5, False)],
+        [Control(2.5, "pause", None)],
+        [Status("r", 3.5, False, "robot", 250, 50)],
+        [Status("r", 4.5, True, "robot", 450, 50)],
+    ]
+    assert [stored(steps[: n + 1])[0] for n in range(5)] == [50, 50, 50, 250, 450]
 
 
 def under_way(**status):

@@ -4,8 +4,9 @@ One has what safety needs, in the area's CRS, and opens on any grid. The other h
 the last bit, so that a restart with the same grid and step goes on as if there had been none.
 """
 
+import json
 from collections import deque
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
 from dataclasses import is_dataclass, replace
 from typing import Any, NamedTuple
@@ -25,6 +26,8 @@ _CLASSES: dict[str, Any] = {
     for each in (Conduct, Node, Pace, Passage, Plan, Precedence, Robot, Route, Told)
 }
 
+_PLAIN = {type(None), bool, int, float, str}  # nearly every field, so they are tried first
+
 
 class Fleet(NamedTuple):
     robots: dict[str, Robot]
@@ -35,14 +38,53 @@ def _layout(roads: Roads, step_seconds: float) -> list[Any]:
     return [*roads.grid.bounds, *roads.grid.shape, step_seconds]
 
 
-def saved_fleet(fleet: Fleet, roads: Roads, step_seconds: float) -> dict[str, Any]:
-    exact = {
-        "layout": _layout(roads, step_seconds),
-        "robots": _spelt(list(fleet.robots.values())),
-        "nodes": _spelt(fleet.nodes),
-    }
-    robots = {name: each.saved(roads.grid) for name, each in fleet.robots.items()}
-    return {"crs": roads.grid.projection.name, "robots": robots, "exact": exact}
+class _Texts(NamedTuple):
+    node: Node  # the robot's, when they were written
+    safe: str
+    exact: str
+
+
+class FleetWriter:
+    """The fleet is stored at every step and route, so what cannot have changed is written once."""
+
+    def __init__(self) -> None:
+        self._offline: dict[str, _Texts] = {}
+        self._nodes: dict[str, tuple[Node, str]] = {}
+
+    def text(self, fleet: Fleet, roads: Roads, step_seconds: float) -> str:
+        robots = {name: self._of_robot(each, roads) for name, each in fleet.robots.items()}
+        self._offline = {name: robots[name] for name, e in fleet.robots.items() if _is_let_be(e)}
+        self._nodes = {node.name: (node, self._of_node(node)) for node in fleet.nodes}
+        exact = _object(
+            layout=json.dumps(_layout(roads, step_seconds)),
+            robots=_list(each.exact for each in robots.values()),
+            nodes=_list(text for _, text in self._nodes.values()),
+        )
+        safe = _object(**{name: each.safe for name, each in robots.items()})
+        return _object(crs=json.dumps(roads.grid.projection.name), robots=safe, exact=exact)
+
+    def _of_robot(self, robot: Robot, roads: Roads) -> _Texts:
+        known = self._offline.get(robot.node.name)
+        if known is not None and known.node is robot.node:
+            return known
+        return _Texts(robot.node, json.dumps(robot.saved(roads.grid)), json.dumps(_spelt(robot)))
+
+    def _of_node(self, node: Node) -> str:
+        earlier, text = self._nodes.get(node.name, (None, ""))
+        return text if earlier is node else json.dumps(_spelt(node))
+
+
+def _is_let_be(robot: Robot) -> bool:
+    """Nothing changes it then but a report, which gives it a new node."""
+    return not robot.node.online and robot.told is None
+
+
+def _object(**texts: str) -> str:
+    return "{" + ", ".join(f"{json.dumps(key)}: {text}" for key, text in texts.items()) + "}"
+
+
+def _list(texts: Iterable[str]) -> str:
+    return "[" + ", ".join(texts) + "]"
 
 
 def restored_fleet(
@@ -77,6 +119,8 @@ def restored_fleet(
 
 def _spelt(thing: Any) -> Any:
     """Each object has one key, which says what it is."""
+    if type(thing) in _PLAIN:
+        return thing
     if isinstance(thing, np.ndarray):
         return {"array": [thing.dtype.name, thing.shape, thing.ravel().tolist()]}
     if isinstance(thing, Roads):

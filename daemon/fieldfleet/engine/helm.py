@@ -4,6 +4,7 @@ Planning may take long, so it works on a briefing, and its plans are checked aga
 Any thread may call it.
 """
 
+import json
 import threading
 from collections import deque
 from collections.abc import Callable, Iterable, Mapping, Sequence
@@ -17,7 +18,7 @@ from fieldfleet.engine import right_of_way, separation
 from fieldfleet.engine.appraisal import Appraisal
 from fieldfleet.engine.conduct import HOMEWARD, WORKING, State
 from fieldfleet.engine.events import Command, Control, Event, NoGo, Status, Target
-from fieldfleet.engine.fleet_record import Fleet, restored_fleet, saved_fleet
+from fieldfleet.engine.fleet_record import Fleet, FleetWriter, restored_fleet
 from fieldfleet.engine.robot import Plan, Robot, Told
 from fieldfleet.engine.roster import Node, Roster
 from fieldfleet.engine.settings import EngineSettings
@@ -57,6 +58,7 @@ class Helm:
         self.clock: Callable[[], float] | None = None
         self.on_targets: Callable[[list[Target], set[str]], None] = lambda sent, gone: None
         self._roads: Roads | None = None
+        self._writer = FleetWriter()
         self.configure(settings, terrain)
 
     def configure(self, settings: EngineSettings, terrain: Terrain) -> None:
@@ -326,12 +328,12 @@ class Helm:
             self.names -= left
         self.on_targets(targets, gone)
 
-    def saved(self) -> dict[str, Any]:
-        """All that a later run needs, to be sure where each robot may be and to go on as this."""
+    def saved(self) -> str:
+        """JSON of all that a later run needs, to be sure where each robot may be and to go on."""
         with self.lock:
             nodes = self._roster.nodes
             robots = [node for name, node in nodes.items() if name in self.names]
-            return saved_fleet(Fleet(self._robots, robots), self.roads, self._seconds)
+            return self._writer.text(Fleet(self._robots, robots), self.roads, self._seconds)
 
     def know(self, nodes: Mapping[str, Node]) -> None:
         """An earlier run's roster."""
@@ -339,12 +341,12 @@ class Helm:
             self._roster.nodes = dict(nodes)
             self.names = frozenset(name for name, node in nodes.items() if node.kind == "robot")
 
-    def restore(self, saved: Mapping[str, Any]) -> None:
+    def restore(self, saved: str | bytes) -> None:
         """After the nodes and instructions of the earlier run are known."""
         with self.lock:
             self._open_inbox()
             fleet = restored_fleet(
-                saved, self._roster.nodes, self.roads, self._seconds, self._arrival
+                json.loads(saved), self._roster.nodes, self.roads, self._seconds, self._arrival
             )
             self._robots = fleet.robots
             self._roster.nodes |= {node.name: node for node in fleet.nodes}

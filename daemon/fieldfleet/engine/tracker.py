@@ -10,17 +10,15 @@ from bisect import bisect_right
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import Any, cast
 
 import numpy as np
 
 from fieldfleet.engine.bounds import Bounds
 from fieldfleet.engine.estimator import Estimator
 from fieldfleet.engine.events import Change, Ruling
+from fieldfleet.engine.traces import Traces, made_whole
 from fieldfleet.estimation.belief import Belief
-from fieldfleet.estimation.dense import DenseBelief
-from fieldfleet.estimation.revision import Course, RevisedBelief, TooMuchChanged, Trace, trace_of
-from fieldfleet.model.grid import OUTSIDE
+from fieldfleet.estimation.revision import Course, RevisedBelief, TooMuchChanged
 from fieldfleet.model.readings import Readings, step_of, steps_of
 
 
@@ -40,7 +38,7 @@ class Tracker:
         self._readings: dict[int, Readings] = {}
         self._others: dict[str, dict[int, Readings]] = {}  # of the other quantities, by name
         self._changes: dict[int, list[Change]] = {}
-        self._traces: dict[int, Trace] = {}
+        self._traces = Traces(self._trace_bytes)
         self._next: Estimator | None = None
 
     def republish(self, bounds: Bounds, for_an_alarm: bool) -> None:
@@ -49,7 +47,7 @@ class Tracker:
             replace(e, bounds=bounds, for_an_alarm=for_an_alarm) for e in self._anchors
         ]
         self.current = replace(self.current, bounds=bounds, for_an_alarm=for_an_alarm)
-        self._next = None
+        self._traces, self._next = Traces(self._trace_bytes), None
 
     @property
     def settled(self) -> Estimator:
@@ -84,12 +82,12 @@ class Tracker:
             self._changes.setdefault(when, []).append(change)
             changed = min(changed, when)
         if min(touched, changed) <= self.current.step:
-            self._go_back(min(touched, changed), only_readings=changed > self.current.step)
+            self._go_back(int(min(touched, changed)), only_readings=changed > self.current.step)
         # Stopping at the edge of the late window gives a checkpoint there, however long the gap.
         edge = [step - self._late_steps] if step - self.current.step > self._late_steps else []
         if self.current.step < self.awaited < step - self._late_steps:
             edge.append(int(self.awaited))
-        stops = (*self._readings, *self._changes, *self._traces)
+        stops = (*self._readings, *self._changes, *self._traces.steps)
         due = {each for each in stops if self.current.step < each < step}
         for stop in sorted({*due, *edge, step}):
             if stop > self.current.step:
@@ -111,40 +109,50 @@ class Tracker:
             by_step[step] = Readings.joined([*earlier, readings.where(rows)])
         return set(distinct.tolist())
 
-    def _go_back(self, touched: float, only_readings: bool) -> None:
+    def _go_back(self, touched: int, only_readings: bool) -> None:
         """To the anchor before that step or, by way of a revision, on to where it was."""
         outdated = {e.step: e.belief for e in (*self._anchors, self.current) if e.step >= touched}
+        if self._next is not None:
+            outdated[self._next.step] = self._next.belief
         anchored, last = {each.step for each in self._anchors}, self.current.step
         self._anchors = [each for each in self._anchors if each.step < touched]
+        course = self._traces.course(self._anchors[-1], last, self._next) if only_readings else None
         self.current, self._next = self._anchors[-1], None
-        steps = range(self.current.step + 1, last + 1)
-        if only_readings and all(step in self._traces for step in steps):
+        if course is not None:
             with suppress(TooMuchChanged):
-                self._revise(steps, outdated, anchored)
+                self._revise(course, range(touched, last + 1), outdated, anchored)
 
-    def _revise(self, steps: range, outdated: dict[int, Belief], anchored: set[int]) -> None:
+    def _revise(
+        self, course: Course, steps: range, outdated: dict[int, Belief], anchored: set[int]
+    ) -> None:
         """Empties `outdated`, the earlier run's beliefs, so that their memory is used again."""
-        start = cast(DenseBelief, self.current.belief)
-        course = Course(start, {step: self._traces[step] for step in steps})
-        state = replace(self.current, belief=RevisedBelief.after(course))
-        for step in steps:
-            state = self._closed(state.predict(), is_next=True)
-            if step in outdated:
-                course.whole = cast(DenseBelief, outdated.pop(step))
-                self.current = _made_whole(state, course.whole)
-                if step in anchored:
+        state = self._traces.latest_before(steps.start, self.current)
+        state = replace(state, belief=RevisedBelief.after(course, state.belief))
+        while state.step + 1 < steps.stop:
+            ahead = state.predict()
+            state = self._closed(ahead)
+            self._traces.note(ahead, state, self._readings.get(state.step))
+            if state.step in outdated:
+                self.current = made_whole(state, course, outdated.pop(state.step))
+                if state.step in anchored:
                     self._anchors.append(self.current)
+        if outdated:
+            self._next = made_whole(state.predict(), course, outdated.pop(steps.stop))
 
     def _move_to(self, step: int, window_start: int) -> None:
         self.on_step(self.current.step)
         gap = step - self.current.step
         ahead = self.next() if gap == 1 else self.current.predict(gap)
-        self.current, self._next = self._closed(ahead, is_next=gap == 1), None
+        self.current, self._next = self._closed(ahead), None
+        if gap == 1:
+            self._traces.note(ahead, self.current, self._readings.get(step))
+        else:
+            self._traces.steps.pop(step, None)
         if step <= window_start or step - self._anchors[-1].step >= self._stride:
             self._anchors.append(self.current)
         self._drop_anchors(window_start)
 
-    def _closed(self, ahead: Estimator, is_next: bool) -> Estimator:
+    def _closed(self, ahead: Estimator) -> Estimator:
         """The prediction for a step, after that step's readings and changes."""
         state, step = ahead, ahead.step
         changes = self._changes.get(step, ())
@@ -156,17 +164,7 @@ class Tracker:
                 state = state.beside(others)
         for change in (each for each in changes if not isinstance(each, Ruling)):
             state = state.changed(change)
-        self._traces.pop(step, None)
-        if is_next and self._trace_bytes and (trace := self._trace(ahead, state)):
-            self._traces[step] = trace
         return state
-
-    def _trace(self, ahead: Estimator, state: Estimator) -> Trace | None:
-        grid, sites = ahead.model.grid, state.folded.sites
-        if readings := self._readings.get(ahead.step):
-            sites = np.setdiff1d(np.r_[sites, grid.site_at(readings.x, readings.y)], OUTSIDE)
-        trace = trace_of(ahead.belief, state.belief, ahead.wind, sites)
-        return trace if trace and trace.size(state.wind) <= self._trace_bytes else None
 
     def _drop_anchors(self, window_start: int) -> None:
         """Of those before the late window, its own and the one for awaited readings are kept."""
@@ -175,11 +173,4 @@ class Tracker:
         awaited = max(bisect_right(steps, self.awaited) - 1, 0)
         older = [self._anchors[awaited]] if awaited < own else []
         self._anchors = older + self._anchors[own:]
-        self._traces = {n: each for n, each in self._traces.items() if n > steps[own]}
-
-
-def _made_whole(state: Estimator, earlier: DenseBelief) -> Estimator:
-    beliefs = {"belief": state.belief, "credulous": state.credulous}
-    revised = {name: each for name, each in beliefs.items() if isinstance(each, RevisedBelief)}
-    whole: dict[str, Any] = {name: each.made_whole(earlier) for name, each in revised.items()}
-    return replace(state, **whole)
+        self._traces.drop_until(steps[own])

@@ -12,7 +12,7 @@ step needs just the diagonal and the rows that are read, which the earlier run l
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple, Self, cast
+from typing import NamedTuple, Self, TypeGuard, cast
 
 import numpy as np
 
@@ -43,27 +43,37 @@ class Trace(NamedTuple):
     rows: Floats
     gain: Floats
 
-    def size(self, next_wind: Wind | None) -> int:
-        """In bytes. Steps share their operator until the wind changes."""
-        own = self.variance.nbytes + self.rows.nbytes + self.gain.nbytes
-        return own if next_wind == self.wind else own + bytes_in(self.operator)
+
+def is_traceable(belief: Belief) -> TypeGuard[DenseBelief]:
+    """Whether a step of it can be revised. The prior itself is not moved on as the others are."""
+    if not isinstance(belief, DenseBelief) or belief.moving_covariance is belief.transitions.prior:
+        return False
+    model = belief.model
+    return model.rests_at_prior and model.dynamics.steady and not model.layers
 
 
-def trace_of(before: Belief, after: Belief, wind: Wind | None, sites: Ints) -> Trace | None:
-    """Of a single step that read `sites`, or None if it is of no kind that can be revised."""
-    if not (isinstance(before, DenseBelief) and isinstance(after, DenseBelief)):
-        return None
-    model, transitions = before.model, before.transitions
-    if model.layers or not (model.rests_at_prior and model.dynamics.steady):
-        return None
-    if after.transitions is not transitions or before.moving_covariance is transitions.prior:
-        return None
-    if isinstance(before, RevisedBelief):
-        operator = before.course.traces[before.step].operator
-    else:
-        operator = transitions.into(before.step, wind).operator
-    rows = before.moving_rows(sites)
-    return Trace(operator, wind, before.moving_variance(), sites, rows, after.moving_gain)
+def _operator_into(belief: DenseBelief, wind: Wind | None) -> Operator:
+    if isinstance(belief, RevisedBelief):
+        return belief.course.traces[belief.step].operator
+    return belief.transitions.into(belief.step, wind).operator
+
+
+def trace_of(before: DenseBelief, after: DenseBelief, wind: Wind | None, sites: Ints) -> Trace:
+    """Of a single step that read `sites`."""
+    variance, rows = before.moving_variance(), before.moving_rows(sites)
+    return Trace(_operator_into(before, wind), wind, variance, sites, rows, after.moving_gain)
+
+
+def trace_bytes(after: DenseBelief, read: int, wind: Wind | None, next_wind: Wind | None) -> int:
+    """Of a step that read so many sites. Steps share their operator until the wind changes."""
+    own = (1 + read) * after.moving.nbytes + after.moving_gain.nbytes
+    return own if next_wind == wind else own + bytes_in(_operator_into(after, wind))
+
+
+def without_covariance(belief: DenseBelief) -> DenseBelief:
+    """Enough for `RevisedBelief.after`."""
+    means = belief.transitions, belief.step, belief.moving, _NOT_HELD, belief.fresh
+    return DenseBelief(*means, belief.moving_gain, belief.fresh_gain[:, :0].copy())
 
 
 class Course:
@@ -71,6 +81,10 @@ class Course:
 
     def __init__(self, whole: DenseBelief, traces: Mapping[int, Trace]) -> None:
         self.whole, self.traces = whole, dict(traces)
+
+    def reach(self, whole: Belief) -> None:
+        assert isinstance(whole, DenseBelief)
+        self.whole = whole
 
     def rows(self, step: int, sites: Ints) -> Floats:
         """As `Trace.rows`, at any sites."""
@@ -115,12 +129,12 @@ class RevisedBelief(DenseBelief):
     signs: Floats  # s
 
     @classmethod
-    def after(cls, course: Course) -> Self:
-        """The same as `course.whole`. It must be predicted before it is asked anything."""
-        whole = course.whole
-        nothing = whole.moving_gain[:, :0]
-        means = whole.transitions, whole.step, whole.moving, _NOT_HELD, whole.fresh
-        return cls(*means, nothing, whole.fresh_gain[:, :0], course, nothing, np.zeros(0))
+    def after(cls, course: Course, closed: Belief) -> Self:
+        """The course's own belief at the end of a step. Predict it before it is asked anything."""
+        assert isinstance(closed, DenseBelief)
+        means = closed.transitions, closed.step, closed.moving, _NOT_HELD, closed.fresh
+        nothing = closed.moving_gain[:, :0]
+        return cls(*means, closed.moving_gain, closed.fresh_gain, course, nothing, np.zeros(0))
 
     @cached_property
     def _after_readings(self) -> tuple[Floats, Floats]:
@@ -164,10 +178,10 @@ class RevisedBelief(DenseBelief):
     def with_components(self, rows: Ints, cols: Ints) -> tuple[Floats, Floats | None]:
         return self.with_state(rows)[:, cols], self._with_fresh(rows, cols)
 
-    def made_whole(self, earlier: DenseBelief) -> DenseBelief:
-        """Given the course's own belief at the end of this step."""
+    def made_whole(self) -> DenseBelief:
+        """Once the course has reached the end of this step."""
         change, signs = self._after_readings
-        covariance = plus_product(earlier.moving_covariance, change * signs, change)
+        covariance = plus_product(self.course.whole.moving_covariance, change * signs, change)
         gains = self.moving_gain, self.fresh_gain
         return DenseBelief(self.transitions, self.step, self.moving, covariance, self.fresh, *gains)
 

@@ -4,7 +4,6 @@ Only the upper triangle is computed, a few rows at a time so that they stay in c
 mirrored. The result is the only large array that is made.
 """
 
-import math
 from functools import partial
 
 import numpy as np
@@ -16,7 +15,7 @@ from fieldfleet.estimation.operators import Operator, Scaling, Separable, WithIn
 from fieldfleet.estimation.recycling import empty_square
 from fieldfleet.model.dynamics import Modes
 
-_FINISHED_AT_ONCE = 64  # rows
+_FINISHED_AT_ONCE, _LOW_RANK_AT_ONCE = 64, 128  # rows
 _BAND = 10  # rows or columns of the grid in one product
 
 
@@ -43,6 +42,7 @@ def _scale(by: float, matrix: Floats, added: Floats | None, result: Floats, part
 
 
 def _finish(inflow: "_Inflow | None", added: Floats | None, result: Floats, part: slice) -> None:
+    result[part, part] = np.triu(result[part, part])  # the rest may be uninitialised
     if inflow is not None:
         inflow.add_to(result, part)
     if added is not None:
@@ -51,7 +51,7 @@ def _finish(inflow: "_Inflow | None", added: Floats | None, result: Floats, part
 
 
 def _upper(operator: Operator, matrix: Floats, result: Floats) -> None:
-    """Fills the upper triangle, and below it the squares that `_finish` works on."""
+    """Fills the upper triangle at least."""
     if isinstance(operator, Separable) and operator.grid.mask is None:
         share_out(_Banded(operator, matrix, result).fill, range(operator.grid.rows))
     elif isinstance(operator, Modes):
@@ -80,7 +80,6 @@ class _Banded:
         for part, used in self._across_bands:
             np.matmul(across[part, used], mixed[used], out=left[part])
         moved = (left.reshape(-1, cols) @ across.T).reshape(cols, -1, cols)
-        out[:, max(row - math.ceil(_FINISHED_AT_ONCE / cols), 0) : row] = 0  # `_finish` adds to it
         for part, used in bands:
             sources = moved[:, used.start - first : used.stop - first]
             np.matmul(down[part, used], sources, out=out[:, part])
@@ -115,7 +114,7 @@ def _low_rank(modes: Modes, matrix: Floats, result: Floats) -> None:
     seen = modes.patterns @ matrix
     half = modes.persistence * seen + seen @ modes.patterns.T @ modes.response.T / 2
     left, right = np.hstack([modes.response, half.T]), np.vstack([half, modes.response.T])
-    for part in slices(len(matrix), 2 * _FINISHED_AT_ONCE):
+    for part in slices(len(matrix), _LOW_RANK_AT_ONCE):
         result[part, part.start :] = (
             modes.persistence**2 * matrix[part, part.start :] + left[part] @ right[:, part.start :]
         )

@@ -4,7 +4,6 @@ A route is in the journal before it is sent, so that a restart knows where each 
 step's routes are stored together with the rest of that step.
 """
 
-import json
 import sqlite3
 import threading
 import time
@@ -26,7 +25,7 @@ _NOTHING = Readings.of([])
 
 def restore_routes(helm: Helm, journal: Journal) -> None:
     if (body := journal.latest_event(KIND)) is not None:
-        helm.restore(json.loads(body))
+        helm.restore(body)
 
 
 class Pilot:
@@ -97,7 +96,7 @@ class Pilot:
         return stored
 
     def _store(self, also: Callable[[], object] | None) -> bool:
-        body, ledger = json.dumps(self._helm.saved()).encode(), self._ledger
+        body, ledger = self._helm.saved().encode(), self._ledger
         try:
             with ledger.lock, ledger.journal.transaction():
                 if body != self._saved:
