@@ -93,6 +93,15 @@ def test_one_late_reading_moves_no_covariance_again(tmp_path, kind, propagations
     assert rerun >= punctual + 10
 
 
+def test_a_revision_brings_back_no_earlier_bounds():
+    tracker = Tracker(Estimator(DenseBelief.prior(model_of(SIDE))), LATE, 3, 10**9)
+    for step in range(10):
+        tracker.advance(step, readings(("a", step + 0.5, 100 * step, 500, 30.0)))
+    tracker.republish((0, 25), for_an_alarm=False)
+    late = tracker.advance(10, readings(("b", 6.5, 900, 500, 30.0)))
+    assert late.estimate().mean.max() <= 25
+
+
 def test_an_engine_of_a_thousand_pixels_revises(propagations):
     engine = engine_of(32, field={"wind": [70, 30]})
     for step in range(20):
