@@ -1,5 +1,7 @@
 """A revision against the same readings in order, and the work that it saves."""
 
+import tracemalloc
+
 import numpy as np
 import pytest
 
@@ -100,6 +102,21 @@ def test_a_revision_brings_back_no_earlier_bounds():
     tracker.republish((0, 25), for_an_alarm=False)
     late = tracker.advance(10, readings(("b", 6.5, 900, 500, 30.0)))
     assert late.estimate().mean.max() <= 25
+
+
+def test_a_long_late_window_keeps_within_its_memory():
+    model, rows, allowed = model_of(SIDE), fleet(np.random.default_rng(3), 0), 8_000_000
+
+    def held(trace_bytes):
+        tracker = Tracker(Estimator(DenseBelief.prior(model)), 120, 1, trace_bytes)
+        tracemalloc.start()
+        for step in range(120):
+            tracker.advance(step, readings(*[(n, step + 0.5, *rest) for n, _, *rest in rows[:8]]))
+        size = tracemalloc.get_traced_memory()[0]
+        tracemalloc.stop()
+        return size
+
+    assert allowed / 4 < held(allowed) - held(0) < allowed
 
 
 def test_an_engine_of_a_thousand_pixels_revises(propagations):

@@ -25,7 +25,7 @@ _NO_SITES = np.zeros(0, np.int64)
 
 class _Step(NamedTuple):
     trace: Trace
-    closed: Estimator | None  # with no covariance; None if it has a second belief, for the alarm
+    closed: Estimator | None  # with no covariance; None if too large, or with a belief for alarms
 
 
 class Traces:
@@ -35,7 +35,7 @@ class Traces:
 
     def note(self, ahead: Estimator, closed: Estimator, readings: Readings | None) -> None:
         """Of one step, before and after its readings and changes."""
-        self.steps.pop(closed.step, None)
+        self.forget(closed.step)
         before, after = ahead.belief, closed.belief
         if not (self._bytes_a_step and is_traceable(before) and is_traceable(after)):
             return
@@ -45,12 +45,18 @@ class Traces:
         if readings:
             read = ahead.model.grid.site_at(readings.x, readings.y)
             sites = np.setdiff1d(np.r_[sites, read], OUTSIDE)
-        if trace_bytes(after, len(sites), ahead.wind, closed.wind) > self._bytes_a_step:
+        room = self._bytes_a_step - trace_bytes(after, len(sites), ahead.wind, closed.wind)
+        if room < 0:
             return
-        light = None if closed.credulous else replace(closed, belief=without_covariance(after))
+        light = None
+        if closed.credulous is None and _bytes_without_covariance(closed, after) <= room:
+            light = replace(closed, belief=without_covariance(after))
         self.steps[closed.step] = _Step(trace_of(before, after, ahead.wind, sites), light)
 
-    def drop_until(self, step: int) -> None:
+    def forget(self, step: int) -> None:
+        self.steps.pop(step, None)
+
+    def forget_until(self, step: int) -> None:
         self.steps = {later: each for later, each in self.steps.items() if later > step}
 
     def course(self, anchor: Estimator, last: int, ahead: Estimator | None) -> Course | None:
@@ -67,6 +73,11 @@ class Traces:
         """The estimator from which that step is revised. Its covariance may be left out."""
         earlier = (self.steps[each].closed for each in range(step - 1, anchor.step, -1))
         return next((each for each in earlier if each is not None), anchor)
+
+
+def _bytes_without_covariance(state: Estimator, belief: DenseBelief) -> int:
+    checks = *state.recent, *state.companions, state.health.nodes, state.health.records
+    return sum(each.nbytes for each in (*checks, state.scores, belief.moving, belief.fresh))
 
 
 def made_whole(state: Estimator, course: Course, earlier: Belief) -> Estimator:

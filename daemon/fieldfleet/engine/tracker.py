@@ -147,7 +147,7 @@ class Tracker:
         if gap == 1:
             self._traces.note(ahead, self.current, self._readings.get(step))
         else:
-            self._traces.steps.pop(step, None)
+            self._traces.forget(step)
         if step <= window_start or step - self._anchors[-1].step >= self._stride:
             self._anchors.append(self.current)
         self._drop_anchors(window_start)
@@ -173,4 +173,4 @@ class Tracker:
         awaited = max(bisect_right(steps, self.awaited) - 1, 0)
         older = [self._anchors[awaited]] if awaited < own else []
         self._anchors = older + self._anchors[own:]
-        self._traces.drop_until(steps[own])
+        self._traces.forget_until(steps[own])
